@@ -246,6 +246,17 @@ func TestDialFailsWithTheCauseOfAnICMPError(t *testing.T) {
 	}
 }
 
+// The server's packets still arrive, and say nothing of whether ours do.
+func TestDialFailsWithAnICMPErrorThoughTheServerIsHeard(t *testing.T) {
+	w := newWorld(t, setup{})
+	client, server := w.pair()
+	w.answerWithICMP(us, func(*sim.Packet) bool { return true })
+	client.send(100)
+	server.writeSize, server.writeGap = 10, ms
+	server.send(10 * kib)
+	require.Less(t, w.failedDial(sim.ErrUnreachable), 200*ms)
+}
+
 func TestICMPErrorsOfOneRouteFailNoDial(t *testing.T) {
 	link := lan
 	link.Delay = 50 * ms

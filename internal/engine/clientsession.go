@@ -36,15 +36,17 @@ type clientSession struct {
 
 func (s *clientSession) used() bool { return s.conns.Len() > 0 }
 
-func (s *clientSession) accepting() bool {
-	return !s.closing && !s.doubt && !s.moved && !s.unreachable()
-}
+// leaving reports that the instance keeps its connections, and another takes new ones.
+func (s *clientSession) leaving() bool { return s.closing || s.moved }
+
+func (s *clientSession) accepting() bool { return !s.leaving() && !s.doubt && !s.unreachable() }
 
 func (s *clientSession) answering() bool { return s.accepting() && !s.ledger.Silent() }
 
-// unreachable reports that only ICMP errors come back.
+// unreachable reports that only ICMP errors answer our packets. The server's own
+// may still arrive, and do not show that a dial would.
 func (s *clientSession) unreachable() bool {
-	return s.unreachableAt > s.ledger.Heard() && s.ledger.Stranded()
+	return s.unreachableAt > s.ledger.Reported() && s.ledger.Stranded()
 }
 
 // betterThan prefers a session that answers, then one with fewer connections.

@@ -81,6 +81,25 @@ func TestDirectAddressOutlastsTheService(t *testing.T) {
 	}
 }
 
+func TestDrainingSessionLeavesADialAsManyPortsToTry(t *testing.T) {
+	w := newWorld(t, setup{})
+	s := w.addService()
+	client, server := w.pair()
+	w.call(client, server, mib, time.Second)
+	s.roll()
+	w.call(client, server, mib, time.Second)
+	s.pods[1].Kill()
+	tried := make(map[netip.AddrPort]bool)
+	w.addFilter(func(d sim.Direction, p *sim.Packet) bool {
+		if p.Dst == s.pods[1].Addr {
+			tried[p.Src] = true
+		}
+		return p.Dst != s.pods[1].Addr
+	})
+	w.failedDial(engine.ErrTimeout)
+	require.GreaterOrEqual(t, len(tried), 40)
+}
+
 func TestServerCannotAimItsClientsAtAnother(t *testing.T) {
 	other := netip.MustParseAddrPort("203.0.113.9:4000")
 	for _, listening := range []bool{false, true} {

@@ -307,7 +307,8 @@ func (r *remote) openPort(now time.Duration, t *target, fresh bool) (ok bool, er
 				slices.ContainsFunc(r.ports, func(pt *port) bool { return pt.socket == s })
 		})
 	}
-	if s == nil && err == nil && len(r.sessions) > 1 {
+	// Sessions with other instances may hold much of the ring.
+	if s == nil && err == nil && (len(r.sessions) > 1 || len(r.sessions) == 1 && r.sessions[0].leaving()) {
 		s, err = sp.takeFresh(t, true)
 	}
 	if s == nil {

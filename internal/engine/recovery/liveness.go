@@ -59,6 +59,9 @@ func (l *Ledger[T]) OnCargo(now time.Duration) { l.active = now }
 // Heard returns when the last packet came.
 func (l *Ledger[T]) Heard() time.Duration { return l.heard }
 
+// Reported returns when the peer last told of a packet that had reached it.
+func (l *Ledger[T]) Reported() time.Duration { return l.reported }
+
 // Asked returns since when the peer has owed an answer, or Never.
 func (l *Ledger[T]) Asked() time.Duration { return l.asked }
 
