@@ -250,7 +250,7 @@ func TestDialFailsWithTheCauseOfAnICMPError(t *testing.T) {
 func TestDialFailsWithAnICMPErrorThoughTheServerIsHeard(t *testing.T) {
 	w := newWorld(t, setup{})
 	client, server := w.pair()
-	w.answerWithICMP(us, func(*sim.Packet) bool { return true })
+	w.answerWithICMP(3*ms, func(*sim.Packet) bool { return true })
 	client.send(100)
 	server.writeSize, server.writeGap = 10, ms
 	server.send(10 * kib)
