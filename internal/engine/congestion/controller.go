@@ -53,6 +53,7 @@ type Request struct {
 	PacketSize int
 	Packets    int
 	Alone      bool // nothing else waits
+	Long       bool // it is part of a long flow
 	Overtakes  bool // a long flow waits behind it
 	Ranked     bool // and will not stand in that flow's queue, having a priority over it
 	Tiny       bool // it may overtake those that overtake
@@ -139,6 +140,7 @@ func (c *Controller) Update(now time.Duration, n Network) {
 // returns when to ask again, unless news comes first.
 func (c *Controller) Admit(now time.Duration, r Request) (packets int, retry time.Duration) {
 	size := c.window.usable()
+	c.window.round.long = c.window.round.long || r.Long
 	if r.Alone && c.inFlight < 2*Segment {
 		size = c.window.size // a message that waits for nothing is the tail that we exist for
 	}

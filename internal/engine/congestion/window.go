@@ -2,7 +2,6 @@ package congestion
 
 import (
 	"math"
-	"math/bits"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
@@ -22,18 +21,6 @@ const (
 	decrease = 0.3
 	increase = 0.53
 	cubic    = 0.4
-	// markGain is DCTCP's g (RFC 8257).
-	markGain = 1.0 / 16
-	// Marks on a path slower than classicRTT, after classicCalm rounds without, are
-	// taken to be shared with flows that answer them like a loss. Beside DCTCP they
-	// never stop for so long, and DCTCP is hardly used at three times that round trip.
-	classicRTT  = 3 * time.Millisecond
-	classicCalm = 8
-	// Such a mark about halves the window (RFC 3168). We answer at the end of a round, and
-	// a flow that answers at once is cut twice meanwhile.
-	classicDecrease = 0.47
-	// markMemory is the rounds for which a mark shows that the queue marks.
-	markMemory = 64
 
 	// slowStartQueue is the least queueing delay that ends slow start.
 	slowStartQueue = 400 * time.Microsecond
@@ -61,14 +48,10 @@ type window struct {
 	round     round
 	undo      undo
 	delay     delayWatch
+	marks     markWatch
 
-	alpha       float64 // smoothed fraction of bytes marked
-	marking     int     // rounds left of markMemory
-	rounds      int
-	markedPaths [2]uint32 // in this markMemory of rounds, and in the one before
-	calm        int       // rounds since marks last cut the window
-	peak        int       // the size at the last loss or classic mark; 0: forgotten
-	peakTime    time.Duration
+	peak     int // the size at the last loss or classic mark; 0: forgotten
+	peakTime time.Duration
 }
 
 // undo takes back a cut for packets that were only late, as after a stall of
@@ -81,6 +64,7 @@ type undo struct {
 type round struct {
 	end              uint64 // over when a packet beyond this order arrives
 	flows            int    // connections that were held back; 0 if none was
+	long             bool   // a long flow had something to send
 	acked, missed    int    // bytes that left after the last cut
 	most             int    // bytes in flight
 	all, marked      int    // bytes that arrived, whenever they left
@@ -92,6 +76,9 @@ type round struct {
 	samples          int
 }
 
+// meanRTT needs a sample.
+func (r *round) meanRTT() time.Duration { return r.sumRTT / time.Duration(r.samples) }
+
 // outcome is what a round has shown.
 type outcome uint8
 
@@ -102,7 +89,7 @@ const (
 )
 
 func newWindow() window {
-	return window{size: burstWindow, threshold: maxWindow, proven: startWindow, alpha: 0.5, round: round{leastRTT: timer.Never}}
+	return window{size: burstWindow, threshold: maxWindow, proven: startWindow, marks: newMarkWatch(), round: round{leastRTT: timer.Never}}
 }
 
 func (w *window) usable() int { return min(w.size, w.proven) }
@@ -148,23 +135,16 @@ func (w *window) arrived(p Packet, marked, wasLate bool) {
 	r.acked += p.Size
 	if r.paths |= 1 << p.Path; marked {
 		r.fresh = true
-		w.markedPaths[0] |= 1 << p.Path
+		w.marks.paths[0] |= 1 << p.Path
 	}
 	switch {
-	case r.congested || w.mostMarked():
+	case r.congested || w.marks.everywhere(r):
 	case w.proven < w.size:
 		w.proven += p.Size
 	case w.size < w.threshold && w.backlogged():
 		w.size = min(w.size+p.Size, w.threshold)
 		w.proven = max(w.proven, w.size)
 	}
-}
-
-// mostMarked tells congestion that we cannot steer around: a mark, while most
-// paths in use have had some lately. Marks on a few only move traffic off those.
-func (w *window) mostMarked() bool {
-	r, marked := &w.round, w.markedPaths[0]|w.markedPaths[1]
-	return r.fresh && 2*bits.OnesCount32(marked&r.paths) >= bits.OnesCount32(r.paths)
 }
 
 func (w *window) missed(p Packet) {
@@ -189,14 +169,7 @@ func (w *window) update(now time.Duration, n *Network) (o outcome) {
 	// A short burst that meets one full queue also misses most of its packets, so
 	// that alone is not enough.
 	poor := r.missed > r.acked && r.missed >= min(8*Segment, w.usable()/2)
-	if w.marking = max(w.marking-1, 0); r.all > 0 {
-		w.alpha += markGain * (float64(r.marked)/float64(r.all) - w.alpha)
-	}
-	if w.rounds++; w.rounds%markMemory == 0 {
-		w.markedPaths = [2]uint32{0, w.markedPaths[0]}
-	}
-	if r.marked > 0 {
-		w.marking = markMemory
+	if w.marks.endRound(r); r.marked > 0 {
 		w.delay.blur()
 	}
 	switch o = congested; {
@@ -208,14 +181,14 @@ func (w *window) update(now time.Duration, n *Network) (o outcome) {
 	case w.backlogged() && (r.congested || r.lost && n.Loss > tolerance):
 		w.delay.blur()
 		w.backOff(now, n, decrease)
-	case w.mostMarked() && (n.RTT > classicRTT && w.calm >= classicCalm || n.RTT > 3*classicRTT && w.calm > 1):
-		w.calm = 0
-		w.backOff(now, n, classicDecrease)
-	case w.mostMarked():
-		w.calm = 0
-		w.shrink(n, w.alpha/2)
+	case w.marks.everywhere(r):
+		if part := w.marks.classicCut(r); part > 0 && r.long && n.RTT > classicRTT {
+			w.backOff(now, n, part)
+		} else {
+			w.shrink(n, w.marks.alpha/2)
+		}
 	default:
-		w.calm++
+		w.marks.calmRound(r)
 		o = w.steer(now, n)
 	}
 	if r.flows > 0 {
@@ -242,9 +215,9 @@ func (w *window) steer(now time.Duration, n *Network) outcome {
 		w.grow(now, n)
 		return clean
 	}
-	if w.marking == 0 && r.acked > 0 {
+	if !w.marks.seen() && r.acked > 0 {
 		before := min(w.usable(), max(r.most, r.all, minWindow))
-		switch size := w.delay.judge(now, before, r.leastRTT, r.sumRTT/time.Duration(r.samples), n.LeastRTT); {
+		switch size := w.delay.judge(now, before, r.leastRTT, r.meanRTT(), n.LeastRTT); {
 		case size < before:
 			w.cut(n, size)
 			w.peak = 0
@@ -277,10 +250,10 @@ func (w *window) grow(now time.Duration, n *Network) {
 		k := math.Cbrt(float64(max(w.peak-w.threshold, 0)) / Segment / cubic)
 		t := (now - w.peakTime + n.RTT).Seconds() - k
 		gain = max(increase*gain, min(float64(w.peak-w.size)+cubic*t*t*t*Segment, float64(w.size)/4))
-	case w.marking == 0 && w.delay.hasCalls(now) && !w.delay.foreign:
+	case !w.marks.seen() && w.delay.hasCalls(now) && !w.delay.foreign:
 		gain = Segment / 2
 	}
-	if w.marking == 0 && w.round.leastRTT <= n.Unqueued {
+	if !w.marks.seen() && w.round.leastRTT <= n.Unqueued {
 		// No queue: a long, fast pipe would take minutes to fill by segments.
 		gain = max(gain, float64(w.size)/32)
 	}
@@ -291,6 +264,9 @@ func (w *window) grow(now time.Duration, n *Network) {
 // backOff answers a loss, or a mark that stands for one.
 func (w *window) backOff(now time.Duration, n *Network, part float64) {
 	peak := min(w.size, w.proven)
+	if peak < w.peak { // leave room for a newcomer (RFC 9438 §4.7)
+		peak -= int(float64(peak)*part/2) / max(w.round.flows, 1)
+	}
 	w.shrink(n, part)
 	w.peak, w.peakTime = peak, now
 }

@@ -11,10 +11,11 @@ import (
 // ecnCheck finds out whether ECT packets arrive as such (§8). Only its own pings
 // are at risk where they do not.
 type ecnCheck struct {
-	echoed bool // the peer reports marks
-	on     bool
-	tries  int
-	nextAt time.Duration
+	echoed   bool // the peer reports marks
+	on       bool
+	stripped bool // since the latest trial left
+	tries    int
+	nextAt   time.Duration
 }
 
 // EnableECN notes that the peer echoes marks.
@@ -33,7 +34,7 @@ func (l *Ledger[T]) checkECN(now time.Duration) {
 		l.sender.Ping(now, Ping{Slot: share.Slot, Urgent: true, Trial: true, ECT: true})
 	}
 	e.nextAt = now + timer.Backoff(4*l.rtt.Timeout(), 2*e.tries, searchInterval)
-	e.tries++
+	e.tries, e.stripped = e.tries+1, false
 }
 
 // onECT takes the news that an ECT packet has arrived, perhaps without it.
@@ -44,8 +45,8 @@ func (l *Ledger[T]) onECT(now time.Duration, sent *sentPacket[T], stripped bool)
 		if e.on {
 			l.log.LogAttrs(context.Background(), slog.LevelInfo, "ECN is stripped")
 		}
-		e.on, e.nextAt = false, now+searchInterval
-	case sent.state == trial && e.nextAt-now < searchInterval/2:
+		e.on, e.stripped, e.nextAt = false, true, now+searchInterval
+	case sent.state == trial && !e.stripped:
 		e.on, e.tries = true, 0
 	}
 }

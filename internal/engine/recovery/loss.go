@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// forgetAfter is the age at which a packet that nobody reported is lost.
+	// forgetAfter is the least age at which a packet that nobody reported is lost.
 	forgetAfter = 4 * time.Second
 	// reorderLifetime is how long one sign of reordering keeps us patient.
 	reorderLifetime = 10 * time.Second
@@ -175,7 +175,7 @@ func (l *Ledger[T]) detectPathLoss(now time.Duration, p *Path[T], backlogged boo
 	}
 	for p.sent.Len() > 0 {
 		if sent := p.sent.At(0); sent.state != resolved {
-			if sent.state == flying || now-sent.time < forgetAfter {
+			if sent.state == flying || now-sent.time < max(forgetAfter, 2*l.rtt.Timeout()) {
 				break
 			}
 			l.lose(now, p, sent)

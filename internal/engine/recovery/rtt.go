@@ -78,5 +78,9 @@ func (r *RTT) Smoothed() time.Duration { return r.smoothed }
 // Least returns the round trip without queues.
 func (r *RTT) Least() time.Duration { return r.least }
 
-// Unqueued returns the longest round trip that need not have stood in a queue.
-func (r *RTT) Unqueued() time.Duration { return r.least + max(r.least/32, granularity/4) }
+// Unqueued returns the longest round trip that need not have stood in a queue. On a
+// short, fast path a full queue takes less time than a host's jitter. In doubt it is
+// a queue there, since even a small window is fast over such a round trip.
+func (r *RTT) Unqueued() time.Duration {
+	return r.least + max(r.least/32, min(r.least/8, granularity/4))
+}

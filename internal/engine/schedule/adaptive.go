@@ -145,6 +145,7 @@ func (a *adaptive) Send(now time.Duration) time.Duration {
 func (a *adaptive) request(class, size, packets int) congestion.Request {
 	return congestion.Request{
 		PacketSize: size, Packets: packets, Flows: a.backlog.sources, Exempt: class == 0, Tiny: class == 0, Ranked: len(a.Ranks) > 0,
+		Long:      class == longClass,
 		Alone:     class >= 0 && class < longClass && a.backlog.turns == 1,
 		Overtakes: class >= 0 && class < longClass-2 && a.backlog.hasLong(),
 	}

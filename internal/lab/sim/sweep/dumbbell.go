@@ -42,6 +42,10 @@ type Case struct {
 	// Once ends the run with the first upload, and measures all of it. Otherwise
 	// the first third of a run is left out.
 	Once bool
+
+	// Settle makes a run last 400 round trips of the full queue, or a million
+	// packets. Large windows need that long to find their shares.
+	Settle bool
 }
 
 // String names the case in a way that a test's -run flag can match.
@@ -88,7 +92,11 @@ func (c Case) length() int {
 		queue = c.Mark
 	}
 	full := pipe + queue/packetSize + 2*c.Senders
-	return max(min(rounds*full, most), least, fewestRounds*pipe, 6*c.Bucket/packetSize)
+	packets := max(min(rounds*full, most), least, fewestRounds*pipe, 6*c.Bucket/packetSize)
+	if c.Settle {
+		packets = max(packets, min(2*rounds*full, 10*most))
+	}
+	return packets
 }
 
 // A Result is what a run measured.

@@ -144,10 +144,7 @@ func sample(cases []Case, n int) (chosen []Case) {
 
 // check runs a case, and returns its result and its line of the table.
 func (b bounds) check(t *testing.T, c Case) (Result, string) {
-	if c.Rate.Time(c.Buffer) > 5*time.Second && (c.Senders > 8 || c.Rival == CUBIC) {
-		t.Skip("a known limit: others fill this queue for 8 s, and a round trip of that length can end a session")
-	}
-	c.Sender = Transport(*sender)
+	c.Sender, c.Settle = Transport(*sender), *full && c.Rival != ""
 	r, err := c.Run(*seed)
 	require.NoError(t, err)
 	slowdown := 0.0
