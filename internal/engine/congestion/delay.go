@@ -15,7 +15,7 @@ const (
 	leastQueued = 4 * Segment
 	// emptyQueue is the delay under which a queue holds nothing of anybody else's.
 	emptyQueue = 2 * callQueue
-	// foreignAfter is how many signs in a row make a queue somebody else's, if they
+	// foreignAfter is how many signs make a queue somebody else's, if they
 	// last for foreignTime: a stall of either host passes sooner.
 	foreignAfter = 3
 	foreignTime  = 10 * time.Millisecond
@@ -73,7 +73,8 @@ func (d *delayWatch) judge(now time.Duration, size int, least, mean, base time.D
 	}
 	rate := float64(size) / max(rtt, time.Microsecond).Seconds()
 	queued := size - int(rate*base.Seconds()) // our bytes in the queue
-	long := rtt-base > d.target(now, base, rate)
+	target := d.target(now, base, rate)
+	long := rtt-base > target
 	fall, due := d.from-rtt, d.from-d.to
 	cut := d.from != 0
 	if d.pace == 0 {
@@ -94,13 +95,13 @@ func (d *delayWatch) judge(now time.Duration, size int, least, mean, base time.D
 		}
 		return size
 	}
+	// Signs add up until the queue has nearly gone. A rival takes up what each cut
+	// frees, so cuts that are far apart and half work would starve us by degrees.
 	switch {
-	case least-base < emptyQueue:
+	case least-base < max(emptyQueue, target/2):
 		d.signs, d.yielded = 0, 0
-	case cut && 3*fall < due, !cut && long && queued <= 2*leastQueued && 1/d.pace < d.best/4:
+	case cut && 2*fall < due, !cut && long && queued <= 2*leastQueued && 1/d.pace < d.best/4:
 		d.signs++
-	case cut, !long && d.yielded < 2*size:
-		d.signs, d.yielded = 0, 0
 	}
 	if d.signs == 0 {
 		d.emptyAt = now
