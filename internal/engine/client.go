@@ -27,9 +27,9 @@ type Client struct {
 	remoteTimers timer.Heap[*remote]
 	awakeRemotes ring.Queue[*remote]
 
-	approaches int    // that are not closed
-	greeting   int    // ports without a session
-	hunts      ration // for hellos to all silent servers together
+	approaches int          // that are not closed
+	greeting   int          // ports without a session
+	hunts      timer.Bucket // for hellos to all silent servers together
 	warnAt     time.Duration
 }
 

@@ -76,10 +76,10 @@ func (s *clientSession) drawDirect(now time.Duration) time.Duration {
 	case !d.checked:
 		want = fewPorts
 	}
-	want = min(want, budget.room(now, directCost, directDebt))
+	want = min(want, budget.Room(now, directCost, directDebt))
 	for range want {
 		if ok, _ := s.r.openPort(now, &d.target, false); ok { // the next round tries again
-			budget.spend(now, directCost)
+			budget.Spend(now, directCost)
 		}
 	}
 	d.at = now + timer.Backoff(max(drawWait, s.Timeout()), 2*d.rounds, maxDrawWait)
@@ -95,7 +95,7 @@ func (s *clientSession) onDirectAnswer(now time.Duration, pt *port, route Route,
 		s.r.closePort(pt)
 		return
 	}
-	s.r.draws.direct.paidAt -= directCost
+	s.r.draws.direct.Spend(now, -directCost)
 	if d := s.directTo; !d.checked {
 		d.checked = true
 		d.hurry()

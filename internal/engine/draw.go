@@ -52,8 +52,8 @@ type draws struct {
 	rounds  int // in a row, without the need being met
 	last    time.Duration
 	freshAt time.Duration
-	scouts  ration
-	direct  ration
+	scouts  timer.Bucket
+	direct  timer.Bucket
 }
 
 // hurry lets the next flush draw ports, whatever the backoff.
@@ -64,8 +64,8 @@ func (r *remote) hurry() {
 
 // scout may draw a port, so that new backends of a load balancer are found.
 func (r *remote) scout(now time.Duration) {
-	if q := &r.draws.scouts; q.room(now, time.Second, maxScouts*time.Second) > 0 && len(r.cl.cfg.Routes) == 0 && r.answering() {
-		q.spend(now, time.Second)
+	if q := &r.draws.scouts; q.Room(now, time.Second, maxScouts*time.Second) > 0 && len(r.cl.cfg.Routes) == 0 && r.answering() {
+		q.Spend(now, time.Second)
 		r.draw(now, 1, r.freshDue(now))
 	}
 }
@@ -185,22 +185,22 @@ func (r *remote) hunt(now time.Duration, want int, dialling bool) (n int, most t
 	if dialling {
 		cost, debt = huntWait, (ringSize+repeatRounds*initialPaths)*huntWait
 	}
-	own.paidAt = min(own.paidAt, now+debt)
+	own.Forgive(now, debt)
 	if slices.ContainsFunc(r.sessions, func(s *clientSession) bool { return s.ledger.Heard() > r.draws.last }) {
-		*own = ration{}
+		*own = timer.Bucket{}
 	}
-	n, most = min(want, own.room(now, cost, debt)), huntWait
+	n, most = min(want, own.Room(now, cost, debt)), huntWait
 	early := r.draws.rounds <= repeatRounds // nothing says yet that it is gone
 	if !early || !dialling {
-		if room := all.room(now, huntCost, time.Second); room < n {
+		if room := all.Room(now, huntCost, time.Second); room < n {
 			n, most = min(room, 1), time.Second
 		}
-		all.spend(now, time.Duration(n)*huntCost)
+		all.Spend(now, time.Duration(n)*huntCost)
 	}
 	if r.cl.out.suspect = !early; early && (dialling || r.draws.rounds == 0) {
 		n = max(n, min(want, fewPorts)) // so that the silent cannot crowd it out
 	}
-	own.spend(now, time.Duration(n)*cost)
+	own.Spend(now, time.Duration(n)*cost)
 	return n, most
 }
 

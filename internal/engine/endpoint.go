@@ -24,7 +24,6 @@ type endpoint struct {
 	inlet      congestion.Inlet[*session]
 	inletTimer timer.Timer // in timers, without a session
 	liveness   recovery.Liveness
-	probes     ration // of all sessions; see slack
 	env        stream.Env
 	rand       *rand.Rand
 	instance   uint64 // a server's random name; 0 for a client
@@ -73,6 +72,7 @@ func (e *endpoint) flushSessions(now time.Duration) {
 		}
 	}
 	e.grant(now)
+	e.ration.Share(len(e.sessions), e.cfg.PeerTimeout)
 	for i := 0; e.instance == 0 && i < e.awake.Len(); i++ {
 		// Each request should know of all the others that leave with it.
 		if s := *e.awake.At(i); !s.over && s.conns.Written() {

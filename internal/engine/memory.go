@@ -4,6 +4,8 @@ import (
 	"maps"
 	"net/netip"
 	"time"
+
+	"github.com/cloudburst/cloudburst/internal/engine/timer"
 )
 
 const (
@@ -30,7 +32,7 @@ type note struct {
 	rtt       time.Duration // of the refusal
 
 	balancedUntil time.Duration
-	hellos        ration // that it has left unanswered
+	hellos        timer.Bucket // that it has left unanswered
 }
 
 func (n *note) refuse(now time.Duration, cause error, rtt time.Duration) {
@@ -42,7 +44,7 @@ func (n *note) refusing(now time.Duration) bool {
 }
 
 func (n *note) stale(now time.Duration) bool {
-	return !n.refusing(now) && now >= n.balancedUntil && now >= n.hellos.paidAt
+	return !n.refusing(now) && now >= n.balancedUntil && n.hellos.Debt(now) == 0
 }
 
 // recall takes out the note on addr, which may be blank.
@@ -66,14 +68,3 @@ func (m *Memory) remember(now time.Duration, addr netip.AddrPort, n note) {
 	}
 	m.notes[addr] = n
 }
-
-// ration is a token bucket, kept as the time at which all that was spent is paid for.
-type ration struct{ paidAt time.Duration }
-
-// room returns how many things can be had that each take cost to pay for, if the
-// debt may be at most limit.
-func (q *ration) room(now, cost, limit time.Duration) int {
-	return int((now + limit - max(q.paidAt, now)) / cost)
-}
-
-func (q *ration) spend(now, cost time.Duration) { q.paidAt = max(q.paidAt, now) + cost }

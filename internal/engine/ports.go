@@ -7,6 +7,7 @@ import (
 
 	"github.com/cloudburst/cloudburst/framing"
 	"github.com/cloudburst/cloudburst/internal/engine/recovery"
+	"github.com/cloudburst/cloudburst/internal/engine/timer"
 	"github.com/cloudburst/cloudburst/paths"
 )
 
@@ -152,7 +153,7 @@ func (r *remote) onUnreachable(now time.Duration, pt *port, cause error, rtt tim
 	r.closePort(pt)
 	if !pt.target.direct() {
 		r.note.refuse(now, cause, rtt)
-		r.note.hellos = ration{}
+		r.note.hellos = timer.Bucket{}
 		r.refuse(now, cause, rtt)
 	}
 }
@@ -178,7 +179,7 @@ func (r *remote) onAnswer(now time.Duration, a Arrival, pt *port, h *framing.Hea
 		pt.target.owner.onDirectAnswer(now, pt, route, h)
 		return
 	}
-	r.note.refusal, r.note.hellos, r.wait.presumeAt = nil, ration{}, 0
+	r.note.refusal, r.note.hellos, r.wait.presumeAt = nil, timer.Bucket{}, 0
 	if h.Type == framing.TypeVersion {
 		r.wait.fresh = true
 		r.closePort(pt)
@@ -214,7 +215,7 @@ func (r *remote) sessionWith(now time.Duration, pt *port, h *framing.Header, rou
 		return nil
 	}
 	r.balanced = r.balanced || slices.ContainsFunc(r.sessions, func(s *clientSession) bool { return s.ledger.Heard() >= pt.opened })
-	r.draws.scouts = ration{}
+	r.draws.scouts = timer.Bucket{}
 	s := &clientSession{r: r, instance: h.Instance, found: now}
 	r.cl.addSession(now, &s.session, s, r.cl.rand.Uint64(), route, min(rtt, maxGuess))
 	r.sessions = append(r.sessions, s)

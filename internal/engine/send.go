@@ -20,15 +20,11 @@ type control struct {
 
 // Ping implements recovery.Sender.
 func (s *session) Ping(now time.Duration, p recovery.Ping) {
-	if p.Urgent && p.Size == 0 {
-		s.countProbe(now)
-	}
 	s.sendControl(now, s.paths[p.Slot], control{counted: true, Ping: p})
 }
 
 // Retry implements recovery.Sender.
 func (s *session) Retry(now time.Duration, ref stream.Ref, slot int) bool {
-	s.countProbe(now)
 	return s.policy.Retry(now, ref.Get(), slot)
 }
 

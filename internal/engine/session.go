@@ -184,7 +184,7 @@ func (s *session) excusePause(now time.Duration) {
 // flush runs the session's timers, sends, and sets its next deadline.
 func (s *session) flush(now time.Duration) {
 	s.excusePause(now)
-	s.ledger.RTT().SetSlack(s.ep.slack(now))
+	s.ledger.RTT().SetSlack(s.ep.ration.Slack(now))
 	if now >= s.expiry() {
 		if s.doubt {
 			s.end(now, ErrReset)

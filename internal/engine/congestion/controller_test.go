@@ -41,7 +41,7 @@ func newFlow(base time.Duration) *flow {
 // send sends what is admitted within one round trip, and returns the packets.
 func (f *flow) send() (packets []Packet) {
 	for end := f.now + f.n.RTT; ; {
-		n, retry := f.Admit(f.now, Request{PacketSize: Segment, Packets: 64})
+		n, retry := f.Admit(f.now, Request{PacketSize: Segment, Packets: 64, Long: true})
 		for range n {
 			f.n.Sent++
 			f.Sent(f.now, Segment)
@@ -104,6 +104,23 @@ func TestMarksShrinkTheWindowOnlyOnMostPaths(t *testing.T) {
 	assert.Less(t, window(8), startWindow)
 }
 
+// A rival that gains a packet each round shares a queue that marks above 100.
+func TestMarksAreAnsweredAsDeeplyAsTheRivalDoes(t *testing.T) {
+	const rate, base, threshold = 12.5e6, ms, 100 * Segment
+	for _, cut := range []float64{0.08, 0.4} {
+		f, rival, theirs := newFlow(base), 50.0*Segment, 0.0
+		f.run(3000, func(bytes int) fate {
+			result := link(rate, base, int(rival))(bytes)
+			if theirs, rival = theirs+rival, rival+Segment; bytes+int(rival) > threshold {
+				result.marks, rival = func(int) bool { return true }, rival*(1-cut)
+			}
+			return result
+		})
+		share := float64(f.received) / theirs
+		assert.True(t, share > 0.4 && share < 2.5, "share %.2f beside cuts of %v", share, cut)
+	}
+}
+
 func TestOwnQueueStaysShort(t *testing.T) {
 	const rate, base = 12.5e6, 2 * ms
 	f, network := newFlow(base), link(rate, base, 0)
@@ -127,6 +144,18 @@ func TestForeignQueueIsNotYieldedToAndItsEndIsNoticed(t *testing.T) {
 	f.run(100, link(rate, base, 0))
 	assert.False(t, f.window.delay.foreign)
 	assert.Less(t, f.n.RTT, base+2*bulkQueue)
+}
+
+// The rival's queue was there before our first packet, and grows slowly.
+func TestRivalThatTakesWhatEachCutFreesIsNotYieldedTo(t *testing.T) {
+	const rate, base = 125e6, 5 * ms
+	f, rival, least := newFlow(base), 330*Segment, maxWindow
+	f.run(20, link(rate, base, rival))
+	f.run(400, func(bytes int) fate {
+		rival, least = rival+Segment, min(least, f.Window())
+		return link(rate, base, rival)(bytes)
+	})
+	assert.Greater(t, least, 60*Segment)
 }
 
 func TestPolicerIsMetFarBelowOnePacketARoundTrip(t *testing.T) {

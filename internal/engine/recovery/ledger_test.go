@@ -3,6 +3,7 @@ package recovery_test
 import (
 	"log/slog"
 	"math"
+	"slices"
 	"testing"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/cloudburst/cloudburst/framing"
 	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 	"github.com/cloudburst/cloudburst/internal/engine/wire"
+	"github.com/cloudburst/cloudburst/paths"
 )
 
 const (
@@ -164,6 +166,50 @@ func TestPacketThatOtherPathsOvertakeIsLate(t *testing.T) {
 	assert.Equal(t, fates{1: {recovery.Late, recovery.Arrived}}, l.fates)
 	assert.True(t, l.paths[0].Up())
 	assert.Zero(t, l.Loss())
+}
+
+func TestLatePacketHasUntriedPathsChecked(t *testing.T) {
+	l := newLink(4)
+	l.send(0, packet{Cargo: 1})
+	l.arrive(notECT, l.send(1, packet{Cargo: 2}))
+	l.wait(10 * trip)
+	require.Equal(t, []paths.Share{{Slot: 1, Packets: 8}}, l.Deal(8, 4, 0))
+
+	l.Probe(l.now)
+	l.pings = slices.DeleteFunc(l.pings, func(p ping) bool { return p.Slot%2 == 0 })
+	l.answerPings(notECT)
+	require.ElementsMatch(t, []paths.Share{{Slot: 1, Packets: 1}, {Slot: 3, Packets: 1}}, l.Spread(4, 0))
+}
+
+func TestProbesAvoidThePathsThatHaveNotAnswered(t *testing.T) {
+	l := newLink(4)
+	l.send(1, packet{})
+	l.send(2, packet{})
+	l.timeOut()
+	require.Len(t, l.pings, 2)
+	require.ElementsMatch(t, []int{0, 3}, []int{l.pings[0].Slot, l.pings[1].Slot})
+}
+
+func TestPingBringsAPathUpAfterARoundTripOfSeconds(t *testing.T) {
+	l := newLink(1)
+	for range 100 {
+		l.Ping(l.now, recovery.Ping{})
+		l.wait(8 * time.Second)
+		l.answerPings(notECT)
+	}
+	l.EnableECN()
+	l.send(0, packet{Cargo: 1})
+	l.paths[0].SetDown(l.now)
+	l.Probe(l.now)
+	l.wait(8 * time.Second)
+	l.answerPings(ect)
+	require.True(t, l.ECT())
+
+	l.paths[0].SetDown(l.now)
+	l.Ping(l.now, recovery.Ping{})
+	l.wait(8 * time.Second)
+	l.answerPings(notECT)
+	require.True(t, l.paths[0].Up())
 }
 
 func TestOnlyPacketsWithoutPriorityOverOneCondemnIt(t *testing.T) {

@@ -167,6 +167,9 @@ func (l *Ledger[T]) detectPathLoss(now time.Duration, p *Path[T], backlogged boo
 		case passed && (l.reorder == 0 || sent.state != flying || now >= due):
 			l.lose(now, p, sent)
 		case now >= due:
+			if sent.loaded() && !l.Slow(now) && l.ration.has(now, len(l.paths), false) {
+				l.recheckPaths(now, sent.order)
+			}
 			l.miss(now, p, sent, late, Verdict[T]{Fate: Late})
 			p.SetDown(now)
 		default:
@@ -183,6 +186,17 @@ func (l *Ledger[T]) detectPathLoss(now time.Duration, p *Path[T], backlogged boo
 		p.sent.Pop()
 	}
 	return next
+}
+
+// recheckPaths answers the first late packet in a while. What failed its path may
+// have failed others, so those that have carried nothing since must answer a ping
+// before a further round counts on them.
+func (l *Ledger[T]) recheckPaths(now time.Duration, order uint64) {
+	for p := range l.Paths {
+		if p.InFlight == 0 && p.arrived[0] < order {
+			p.SetDown(now)
+		}
+	}
 }
 
 // miss gives up waiting for a packet.

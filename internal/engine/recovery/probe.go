@@ -118,6 +118,7 @@ func (l *Ledger[T]) onTimeout(now time.Duration) {
 			return
 		}
 	}
+	l.ration.timedOut(now, now-l.asked)
 	if pr.timeouts++; l.Silent() {
 		l.ecn.on = false // in case that is what gets dropped
 	}
@@ -153,19 +154,17 @@ func (l *Ledger[T]) nextOfAll() *Path[T] {
 	}
 }
 
-// nextInTurn returns the next path that is up, or any if none is.
-func (l *Ledger[T]) nextInTurn() *Path[T] {
-	var fallback *Path[T]
+// nextInTurn returns the next path that is up, or any if none is. One with nothing
+// in flight goes first: the others may be what has failed.
+func (l *Ledger[T]) nextInTurn() (best *Path[T]) {
 	for i := range l.paths {
 		p := l.paths[(l.prober.turn+1+i)%len(l.paths)]
-		if p != nil && (fallback == nil || p.Up()) {
-			if fallback = p; p.Up() {
-				break
-			}
+		if p != nil && (best == nil || p.Up() && (!best.Up() || p.InFlight == 0 && best.InFlight > 0)) {
+			best = p
 		}
 	}
-	l.prober.turn = fallback.Slot
-	return fallback
+	l.prober.turn = best.Slot
+	return best
 }
 
 // oldestInFlight returns the open cargo that has been out longest.
