@@ -7,12 +7,15 @@ import (
 )
 
 const (
-	// refreshInterval is the longest that a client leaves a port unused, well
-	// inside the 30 s after which a NAT forgets it.
-	refreshInterval = 10 * time.Second
+	// refreshInterval is the longest that a client leaves a port unused, with
+	// time for retries inside the 30 s after which a NAT forgets it.
+	refreshInterval = 20 * time.Second
 	// firstKeepAlive is the silence after traffic that draws a client's first ping.
-	// If a NAT has just moved it, nothing else tells the server where it is.
-	firstKeepAlive = 250 * time.Millisecond
+	// If a NAT has just moved it, nothing else tells the server where it is. It waits
+	// sessionKeepAlive for each session if that is longer, or a client with thousands
+	// would send more of these than calls.
+	firstKeepAlive   = 250 * time.Millisecond
+	sessionKeepAlive = time.Millisecond
 )
 
 // Liveness is when one end pings an idle peer, and when it gives up (§4).
@@ -86,7 +89,8 @@ func (l *Ledger[T]) Resting(now time.Duration) bool {
 
 // keepAlive pings a peer that has been silent. Timeouts repeat the ping.
 func (l *Ledger[T]) keepAlive(now time.Duration) time.Duration {
-	interval := min(max(2*(l.heard-l.active), l.liveness.first+l.rtt.Timeout()), l.liveness.last)
+	first := max(l.liveness.first, time.Duration(l.ration.sessions)*sessionKeepAlive)
+	interval := min(max(2*(l.heard-l.active), first+l.rtt.Timeout()), l.liveness.last)
 	since := max(l.heard, l.prober.aliveAt)
 	if now < since+interval {
 		return since + interval

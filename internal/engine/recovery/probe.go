@@ -21,6 +21,9 @@ const (
 	strandedAfter = 50 * time.Millisecond
 	// ScoutInterval is the least time between two scouts.
 	ScoutInterval = 2 * time.Millisecond
+	// scoutEvery is the fewest packets from one to the next, so that they add little
+	// to rare, small calls.
+	scoutEvery = 8
 )
 
 // prober holds the timers for the packets that a session sends to learn
@@ -32,6 +35,7 @@ type prober struct {
 	revived  bool          // the peer has just answered after a long silence
 	turn     int           // the slot that was probed last
 	scoutAt  time.Duration
+	scouted  uint64        // the order of the latest scout
 	aliveAt  time.Duration // the latest keep-alive
 	bad      paths.Mask    // as last logged and told to the peer
 }
@@ -184,8 +188,9 @@ func (l *Ledger[T]) oldestInFlight() (oldest T, ok bool) {
 func (l *Ledger[T]) scout(now time.Duration) {
 	pr := &l.prober
 	pr.scoutAt = now + max(ScoutInterval, l.rtt.smoothed/2)
-	if slot, ok := l.set.Scout(now); ok && l.ration.take(now, 1, false) {
+	if slot, ok := l.set.Scout(now); ok && l.order+1 >= pr.scouted+scoutEvery && l.ration.take(now, 1, false) {
 		l.ping(now, l.paths[slot], false)
+		pr.scouted = l.order
 	}
 	bad := l.set.Bad(now)
 	for p := range l.Paths {

@@ -29,11 +29,13 @@ const (
 // of all kinds have a bound. The zero value is full.
 type Ration struct {
 	probes, timeouts timer.Bucket
+	sessions         int
 	mostSlack        time.Duration
 }
 
 // Share sets the number of sessions, which give up after the given silence.
 func (r *Ration) Share(sessions int, timeout time.Duration) {
+	r.sessions = sessions
 	r.mostSlack = min(time.Duration(max(sessions-fewSessions, 0))*sessionSlack, timeout/16)
 }
 
