@@ -23,24 +23,33 @@ func (cauchyCode) Encode(dst [][]byte, message []byte, first uint32) {
 		return
 	}
 	p := cut(message, commonSize(dst))
+	if p.k > 1 {
+		encodeParts(dst, p, first)
+		return
+	}
+	for _, symbol := range dst {
+		copy(symbol, message)
+	}
+}
+
+// encodeParts has a large frame, for which a new goroutine must grow its stack.
+// The smallest messages are spared that.
+func encodeParts(dst [][]byte, p parts, first uint32) {
 	var batch [maxBlock]repair
 	repairs := batch[:0]
 	for i, symbol := range dst {
 		index := first + uint32(i)
-		switch {
-		case p.k == 1:
-			copy(symbol, message)
-		case index < uint32(p.k):
+		if index < uint32(p.k) {
 			copy(symbol, p.at(int(index)))
-		default:
-			row := index - uint32(p.k)
-			if row%maxBlock == 0 {
-				addRepairs(repairs, p, below(p.k))
-				repairs = repairs[:0]
-			}
-			clear(symbol)
-			repairs = append(repairs, repair{row, symbol})
+			continue
 		}
+		row := index - uint32(p.k)
+		if row%maxBlock == 0 {
+			addRepairs(repairs, p, below(p.k))
+			repairs = repairs[:0]
+		}
+		clear(symbol)
+		repairs = append(repairs, repair{row, symbol})
 	}
 	addRepairs(repairs, p, below(p.k))
 }

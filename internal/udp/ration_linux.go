@@ -31,9 +31,10 @@ var errRationed = errors.New("no room for more packets to silent peers")
 // The buffer may also be full of healthy traffic. A trickle therefore always passes,
 // so that a peer that is merely silent is found again.
 type ration struct {
-	size    int // of the buffer, in bytes; 0 until measured in this Send
-	queued  int // in it when measured
-	pending int // admitted since
+	size     int  // of the buffer, in bytes; 0 until first needed
+	measured bool // in this Send
+	queued   int  // in the buffer then
+	pending  int  // admitted since
 
 	quietAt, suspectAt time.Time // when the next of the trickle may pass
 }
@@ -47,12 +48,14 @@ func (s *Socket) admit(t *Train, out *outbox, l *losses) bool {
 	}
 	if r.pending > 0 && r.queued+r.pending >= r.size/share {
 		s.flush(out, l) // which takes no room, unless the packets are stuck
-		r.size = 0
+		r.reset()
 	}
 	if r.size == 0 {
 		r.size, _ = unix.GetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUF)
+	}
+	if !r.measured {
 		r.queued, _ = unix.IoctlGetInt(s.fd, unix.SIOCOUTQ)
-		r.pending = 0
+		r.measured = true
 	}
 	cost := len(t.Data) + datagramCost*countDatagrams(len(t.Data), t.segmentSize())
 	if r.size > 0 && r.queued+r.pending >= r.size/share {
@@ -67,4 +70,4 @@ func (s *Socket) admit(t *Train, out *outbox, l *losses) bool {
 }
 
 // reset starts a Send.
-func (r *ration) reset() { r.size, r.pending = 0, 0 }
+func (r *ration) reset() { r.measured, r.pending = false, 0 }
