@@ -55,6 +55,9 @@ func (c *Controller) Allow(now time.Duration, f wire.Allowance) {
 	}
 }
 
+// InCrowd reports that the receiver is sharing its link among many senders.
+func (c *Controller) InCrowd() bool { return c.allowance.bytes != unlimited }
+
 func (c *Controller) askWait() time.Duration {
 	return timer.Backoff(max(2*c.network.Timeout, askWait), c.allowance.asks, timer.MaxBackoff)
 }

@@ -14,11 +14,11 @@ const (
 	// Under classicRTT, the hosts' jitter would pass for a swing of the queue.
 	classicRTT = 300 * time.Microsecond
 	// A classic cut is swingGain times the swing, which a round's mean understates.
-	// DCTCP's cuts stay under leastClassic. One of CUBIC's is about mostClassic: we
-	// answer at the end of a round, and it is often cut twice meanwhile.
-	swingGain    = 1.3
+	// DCTCP's cuts stay under leastClassic. CUBIC's are about a half: we answer at the
+	// end of a round, and it is often cut twice meanwhile.
+	swingGain    = 1.15
 	leastClassic = 0.2
-	mostClassic  = 0.47
+	mostClassic  = 0.6
 )
 
 // markWatch tells what ECN marks ask of the window. That depends on who shares
@@ -39,7 +39,7 @@ type markWatch struct {
 	swing  float64       // smoothed part of the round trip that goes away between marks
 }
 
-func newMarkWatch() markWatch { return markWatch{alpha: 0.5, swing: mostClassic} }
+func newMarkWatch() markWatch { return markWatch{alpha: 0.5, swing: 0.45} }
 
 // seen reports whether the queue marks.
 func (m *markWatch) seen() bool { return m.memory > 0 }

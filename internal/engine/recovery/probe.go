@@ -21,8 +21,9 @@ const (
 	strandedAfter = 50 * time.Millisecond
 	// ScoutInterval is the least time between two scouts.
 	ScoutInterval = 2 * time.Millisecond
-	// scoutEvery is the fewest packets from one to the next, so that they add little
-	// to rare, small calls.
+	// After scoutIdle without cargo, scoutEvery packets must have left since the last.
+	// What a scout learns is stale by the next of such rare calls.
+	scoutIdle  = 100 * time.Millisecond
 	scoutEvery = 8
 )
 
@@ -187,8 +188,9 @@ func (l *Ledger[T]) oldestInFlight() (oldest T, ok bool) {
 // scout measures a path that carried nothing lately, and reviews which are bad.
 func (l *Ledger[T]) scout(now time.Duration) {
 	pr := &l.prober
+	worth := now-pr.scoutAt < scoutIdle || l.order >= pr.scouted+scoutEvery
 	pr.scoutAt = now + max(ScoutInterval, l.rtt.smoothed/2)
-	if slot, ok := l.set.Scout(now); ok && l.order+1 >= pr.scouted+scoutEvery && l.ration.take(now, 1, false) {
+	if slot, ok := l.set.Scout(now); ok && worth && l.ration.take(now, 1, false) {
 		l.ping(now, l.paths[slot], false)
 		pr.scouted = l.order
 	}

@@ -99,7 +99,8 @@ func (a *adaptive) repairs(m *stream.Message, n int) int {
 	loss := min(a.Ledger.ExpectedLoss(), 0.25)
 	expected := float64(n) * loss / (1 - loss)
 	repairs := int(math.Ceil(expected + margin*math.Sqrt(expected)))
-	if a.Ledger.Slow(a.now) {
+	// A crowd waits for the receiver's link, and not for one slow path.
+	if a.Ledger.Slow(a.now) && !a.Congestion.InCrowd() {
 		repairs = max(repairs, (n+slowShare-1)/slowShare)
 	}
 	return extra + repairs
