@@ -71,6 +71,7 @@ type Listener struct {
 	backlog int
 	tcp     *net.TCPListener // nil without Fallback
 	started chan struct{}    // closed once server is set
+	left    chan struct{}    // closed when the first Close returns
 
 	// mu guards the rest. Take it after a driver's lock.
 	mu        sync.Mutex
@@ -85,7 +86,7 @@ type Listener struct {
 func newListener(cfg Config, n network, addr netip.AddrPort) (*Listener, error) {
 	l := &Listener{
 		network: n, budget: engine.NewBudget(cfg.MaxBuffered),
-		backlog: cmp.Or(cfg.Backlog, defaultBacklog), started: make(chan struct{}),
+		backlog: cmp.Or(cfg.Backlog, defaultBacklog), started: make(chan struct{}), left: make(chan struct{}),
 	}
 	l.accepts.Init(&l.mu)
 	l.room.Init(&l.mu)
@@ -166,6 +167,9 @@ func (h serverHost) localIP(r engine.Route) netip.Addr {
 func (l *Listener) Accept() (net.Conn, error) {
 	for {
 		conn, err := l.next()
+		if errors.Is(err, net.ErrClosed) {
+			<-l.left // the caller may listen again next
+		}
 		if err != nil {
 			return nil, l.opError("accept", err)
 		}
@@ -220,12 +224,13 @@ func (l *Listener) SetDeadline(t time.Time) error {
 // Close stops accepting, and resets the connections that wait for Accept.
 // Accepted connections go on, and this process can listen on the address again at
 // once. Another process can when the last of them has ended, or sooner with
-// [Config.DirectAddress].
+// [Config.DirectAddress]. A blocked Accept returns when Close does.
 func (l *Listener) Close() error {
 	waiting, ok := l.shut()
 	if !ok {
 		return l.opError("close", net.ErrClosed)
 	}
+	defer close(l.left)
 	l.server.Close()
 	for _, conn := range waiting {
 		l.discard(conn)

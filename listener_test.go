@@ -233,6 +233,29 @@ func TestListenAgainWhileConnectionsLive(t *testing.T) {
 	}
 }
 
+// A server that restarts takes the end of its Accept loop as the sign to listen again.
+func TestListenAgainAsSoonAsAcceptFails(t *testing.T) {
+	k := rig.Direct(t, cloudburst.Config{})
+	listened := make(chan error, 1)
+	go func() {
+		_, err := k.Listener.Accept()
+		assert.ErrorIs(t, err, net.ErrClosed)
+		again, err := cloudburst.Listen("tcp", k.Listener.Addr().String())
+		if err == nil {
+			again.Close()
+		}
+		listened <- err
+	}()
+	// Close is held up by a Stats that waits for a busy shard.
+	unblock := cloudburst.BlockShard(k.Server)
+	go k.Listener.Stats()
+	time.Sleep(20 * time.Millisecond)
+	go k.Listener.Close()
+	time.Sleep(20 * time.Millisecond)
+	unblock()
+	require.NoError(t, <-listened)
+}
+
 func TestListenAgainWithOtherPorts(t *testing.T) {
 	k := rig.Direct(t, cloudburst.Config{})
 	address, taken := k.Listener.Addr().String(), openMock(t, silent)
