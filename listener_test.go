@@ -256,6 +256,18 @@ func TestListenAgainAsSoonAsAcceptFails(t *testing.T) {
 	require.NoError(t, <-listened)
 }
 
+// The runtime lowers GOMAXPROCS by itself when a container's CPU limit falls.
+func TestListenAgainWithFewerProcessors(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
+	k := rig.Direct(t, cloudburst.Config{})
+	address := k.Listener.Addr().String()
+	require.NoError(t, k.Listener.Close())
+	runtime.GOMAXPROCS(1)
+	rig.Echo(rig.ListenOn(t, cloudburst.Config{}, "tcp", address))
+	require.NoError(t, rig.Call(rig.Dial(t, k.Dialer, address), 1000))
+	require.NoError(t, rig.Transfer(k.Server, k.Client, 1000))
+}
+
 func TestListenAgainWithOtherPorts(t *testing.T) {
 	k := rig.Direct(t, cloudburst.Config{})
 	address, taken := k.Listener.Addr().String(), openMock(t, silent)

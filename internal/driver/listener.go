@@ -58,9 +58,9 @@ type Listener struct {
 // Listen starts a listener. It may take over ports that closed listeners of this
 // process still hold, whose connections then go on beside its own.
 func Listen(cfg ListenConfig, host ListenerHost) (*Listener, error) {
-	lanes := laneCount()
-	if cfg.Engine.Burst != nil {
-		lanes = 1 // its pace is for all sessions together
+	lanes, oneLane := laneCount(), cfg.Engine.Burst != nil
+	if oneLane {
+		lanes = 1 // Burst's pace is for all sessions together
 	}
 	address := newSiteAddress(cfg.Network, cfg.Addr.Addr())
 	afresh := func() (*Listener, error) {
@@ -76,7 +76,7 @@ func Listen(cfg ListenConfig, host ListenerHost) (*Listener, error) {
 	if l, err := afresh(); err == nil {
 		return l, nil
 	}
-	s := lockVacantSite(address, append([]uint16{cfg.Addr.Port(), cfg.Engine.Direct.Port()}, cfg.Ports...), lanes)
+	s := lockVacantSite(address, append([]uint16{cfg.Addr.Port(), cfg.Engine.Direct.Port()}, cfg.Ports...), oneLane)
 	if s == nil {
 		return afresh() // the site that was in the way may just have ended
 	}

@@ -73,12 +73,12 @@ func laneCount() int {
 
 // lockVacantSite returns, locked, a site that holds one of the ports only for the
 // connections of closed listeners, or nil.
-func lockVacantSite(address siteAddress, ports []uint16, lanes int) *site {
+func lockVacantSite(address siteAddress, ports []uint16, oneLane bool) *site {
 	sites.Lock()
 	candidates := slices.Clone(sites.closed)
 	sites.Unlock()
 	for _, s := range candidates {
-		if s.address != address || lanes == 1 && len(s.lanes) > 1 {
+		if s.address != address || oneLane && len(s.lanes) > 1 {
 			continue
 		}
 		s.mu.Lock()
