@@ -144,7 +144,8 @@ func (h serverHost) Admit(ec *engine.Conn) (port uint16, ok bool) {
 	if l.closed || l.queue.Len() >= l.backlog {
 		return 0, false
 	}
-	remote, ok := l.peers.free(ec.Route().Remote)
+	// The port on the wire would come back with the client's very next connection.
+	remote, ok := l.peers.free(withRandomPort(ec.Route().Remote.Addr()))
 	if !ok {
 		return 0, false
 	}

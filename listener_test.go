@@ -297,6 +297,30 @@ func TestClosedListenerKeepsItsPortForClientsThatCannotMove(t *testing.T) {
 	require.NoError(t, rig.Transfer(k.Server, k.Client, 500_000))
 }
 
+// A client may still hold a connection that its server has closed, and net/http
+// reports StateClosed only after Close. Neither expects the address back so soon.
+func TestSuccessiveConnectionsDifferInAddress(t *testing.T) {
+	const conns = 8
+	l, d := rig.Listen(t, cloudburst.Config{}), new(cloudburst.Dialer)
+	var clients []net.Conn
+	remotes := make(map[string]bool)
+	for range conns {
+		clients = append(clients, rig.Dial(t, d, l.Addr().String()))
+		server := rig.Accept(t, l)
+		remotes[server.RemoteAddr().String()] = true
+		require.NoError(t, server.Close())
+	}
+	found := 0
+	for _, c := range clients {
+		if own, _ := d.Lookup(c.LocalAddr(), c.RemoteAddr()); own == c {
+			found++
+		}
+	}
+	// Ports are drawn at random, so two may be equal.
+	assert.GreaterOrEqual(t, len(remotes), conns-1)
+	assert.GreaterOrEqual(t, found, conns-1)
+}
+
 func TestOneClientCannotTakeAllConnections(t *testing.T) {
 	needLoopbackRange(t)
 	l := rig.Listen(t, cloudburst.Config{MaxConnsPerClient: 2})

@@ -31,9 +31,13 @@ func (t *peerTable) free(addr netip.AddrPort) (netip.AddrPort, bool) {
 		if i == portTries {
 			return addr, false
 		}
-		addr = netip.AddrPortFrom(addr.Addr(), uint16(firstLogicalPort+rand.IntN(math.MaxUint16+1-firstLogicalPort)))
+		addr = withRandomPort(addr.Addr())
 	}
 	return addr, true
+}
+
+func withRandomPort(ip netip.Addr) netip.AddrPort {
+	return netip.AddrPortFrom(ip, uint16(firstLogicalPort+rand.IntN(math.MaxUint16+1-firstLogicalPort)))
 }
 
 func (t *peerTable) taken(addr netip.AddrPort) bool {
