@@ -111,23 +111,36 @@ func TestSweep(t *testing.T) {
 	} {
 		t.Run(g.name, func(t *testing.T) {
 			var table strings.Builder
-			var shares, evenness []float64
+			var results []Result
 			for _, c := range sample(g.cases, g.sample) {
 				t.Run(c.String(), func(t *testing.T) {
 					r, line := g.check(t, c)
 					table.WriteString(line)
-					shares, evenness = append(shares, max(r.Share, 1/r.Share)), append(evenness, r.Evenness)
+					results = append(results, r)
 				})
 			}
-			if len(shares) >= min(g.sample, 4) {
-				slices.Sort(shares)
-				slices.Sort(evenness)
-				assert.LessOrEqual(t, shares[(len(shares)-1)/2], cmp.Or(g.typicalShare, math.Inf(1)), "median of the larger share over the smaller")
-				assert.GreaterOrEqual(t, evenness[len(evenness)/2], g.typicalEvenness, "median evenness")
+			if len(results) >= min(g.sample, 4) {
+				imbalance := spread(results, func(r Result) float64 { return max(r.Share, 1/r.Share) })
+				evenness := spread(results, func(r Result) float64 { return r.Evenness })
+				assert.LessOrEqual(t, imbalance[2], cmp.Or(g.typicalShare, math.Inf(1)), "median of the larger share over the smaller")
+				assert.GreaterOrEqual(t, evenness[2], g.typicalEvenness, "median evenness")
+				fmt.Fprintf(&table, "%d cases; lowest, tenth percentile, median, ninetieth and highest: util %.2f share %.2f even %.2f\n", len(results),
+					spread(results, func(r Result) float64 { return r.Utilisation }), spread(results, func(r Result) float64 { return r.Share }), evenness)
 			}
 			t.Logf("\n%5s %6s %10s %10s %7s %5s %5s\n%s", "util", "wire", "delay", "max", "share", "even", "time", &table)
 		})
 	}
+}
+
+// spread returns a figure's least value, its tenth percentile, median and ninetieth, and its greatest.
+func spread(results []Result, figure func(Result) float64) [5]float64 {
+	var values []float64
+	for _, r := range results {
+		values = append(values, figure(r))
+	}
+	slices.Sort(values)
+	last := len(values) - 1
+	return [...]float64{values[0], values[last/10], values[last/2], values[last-last/10], values[last]}
 }
 
 // sample returns n cases, the same each time, from all over the list.
