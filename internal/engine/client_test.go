@@ -300,7 +300,7 @@ func TestWaitingDialFindsAServerThatComesUp(t *testing.T) {
 }
 
 func TestDialOverASlowPath(t *testing.T) {
-	for _, rtt := range []time.Duration{300 * ms, 1400 * ms, 3 * time.Second, 5 * time.Second} {
+	for _, rtt := range []time.Duration{300 * ms, 1400 * ms, 3 * time.Second, 5 * time.Second, 7500 * ms} {
 		for _, ports := range []int{0, 1} {
 			link := lan
 			link.Delay = rtt / 2

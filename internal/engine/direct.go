@@ -26,11 +26,8 @@ const (
 type direct struct {
 	target
 	checked bool // the instance has answered there
-	rounds  int  // in a row, without the need being met
-	at      time.Duration
+	backoff
 }
-
-func (d *direct) hurry() { d.rounds, d.at = 0, 0 }
 
 // announced takes the direct address, if the server has named one.
 func (s *clientSession) announced(_ time.Duration, a wire.Announce) {
@@ -65,15 +62,10 @@ func (s *clientSession) drawDirect(now time.Duration) time.Duration {
 		bad &= s.directSlots
 	}
 	want := max(bad.Len(), s.directWidth()-(s.directSlots&^bad).Len())
-	switch {
-	case want == 0:
-		if now > d.at+time.Second {
-			d.rounds = 0
-		}
-		return Never
-	case now < d.at:
-		return d.at
-	case !d.checked:
+	if at := d.due(now, want); at > now {
+		return at
+	}
+	if !d.checked {
 		want = fewPorts
 	}
 	want = min(want, budget.Room(now, directCost, directDebt))

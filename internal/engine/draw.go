@@ -46,10 +46,28 @@ const (
 	freshInterval = 2 * time.Second
 )
 
+// backoff spaces the rounds of hellos to one address.
+type backoff struct {
+	at     time.Duration // of the next
+	rounds int           // in a row, without the need being met
+}
+
+func (b *backoff) hurry() { *b = backoff{} }
+
+// due returns when a round may leave, if so many ports are wanted.
+func (b *backoff) due(now time.Duration, want int) time.Duration {
+	if want != 0 {
+		return b.at
+	}
+	if now > b.at+time.Second {
+		b.rounds = 0
+	}
+	return Never
+}
+
 // draws is when a remote may next greet (§4).
 type draws struct {
-	at      time.Duration
-	rounds  int // in a row, without the need being met
+	backoff
 	last    time.Duration
 	freshAt time.Duration
 	scouts  timer.Bucket
@@ -58,7 +76,7 @@ type draws struct {
 
 // hurry lets the next flush draw ports, whatever the backoff.
 func (r *remote) hurry() {
-	r.draws.rounds, r.draws.at = 0, 0
+	r.draws.hurry()
 	r.wake()
 }
 
@@ -118,14 +136,8 @@ func (r *remote) drawWanted(now, wait time.Duration) time.Duration {
 	if dialling {
 		want = max(want, r.firstWidth())
 	}
-	switch {
-	case want == 0:
-		if now > d.at+time.Second {
-			d.rounds = 0
-		}
-		return Never
-	case now < d.at:
-		return d.at
+	if at := d.due(now, want); at > now {
+		return at
 	}
 	most, fresh := maxDrawWait, 0
 	if dialling || stranded {

@@ -104,14 +104,14 @@ func TestMarksShrinkTheWindowOnlyOnMostPaths(t *testing.T) {
 	assert.Less(t, window(8), startWindow)
 }
 
-// A rival that gains a packet each round shares a queue that marks above 100.
+// A rival like DCTCP, or like CUBIC, shares a queue that marks above 100 packets.
 func TestMarksAreAnsweredAsDeeplyAsTheRivalDoes(t *testing.T) {
 	const rate, base, threshold = 12.5e6, ms, 100 * Segment
-	for _, cut := range []float64{0.08, 0.4} {
+	for cut, gain := range map[float64]float64{0.08: 1, 0.45: increase} {
 		f, rival, theirs := newFlow(base), 50.0*Segment, 0.0
 		f.run(3000, func(bytes int) fate {
 			result := link(rate, base, int(rival))(bytes)
-			if theirs, rival = theirs+rival, rival+Segment; bytes+int(rival) > threshold {
+			if theirs, rival = theirs+rival, rival+gain*Segment; bytes+int(rival) > threshold {
 				result.marks, rival = func(int) bool { return true }, rival*(1-cut)
 			}
 			return result

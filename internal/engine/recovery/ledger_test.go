@@ -190,7 +190,7 @@ func TestProbesAvoidThePathsThatHaveNotAnswered(t *testing.T) {
 	require.ElementsMatch(t, []int{0, 3}, []int{l.pings[0].Slot, l.pings[1].Slot})
 }
 
-func TestPingBringsAPathUpAfterARoundTripOfSeconds(t *testing.T) {
+func TestRoundTripOfSecondsBreaksNothing(t *testing.T) {
 	l := newLink(1)
 	for range 100 {
 		l.Ping(l.now, recovery.Ping{})
@@ -210,6 +210,11 @@ func TestPingBringsAPathUpAfterARoundTripOfSeconds(t *testing.T) {
 	l.wait(8 * time.Second)
 	l.answerPings(notECT)
 	require.True(t, l.paths[0].Up())
+
+	l.send(0, packet{Cargo: 2})
+	l.now += lifetime + time.Second
+	l.OnPacket(l.now)
+	require.Greater(t, l.Expiry(), l.now, "that was only three tries")
 }
 
 func TestOnlyPacketsWithoutPriorityOverOneCondemnIt(t *testing.T) {

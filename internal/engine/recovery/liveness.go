@@ -16,6 +16,8 @@ const (
 	// would send more of these than calls.
 	firstKeepAlive   = 250 * time.Millisecond
 	sessionKeepAlive = time.Millisecond
+	// reportTries is the fewest timeouts that a peer gets for a report, if it is heard.
+	reportTries = 8
 )
 
 // Liveness is when one end pings an idle peer, and when it gives up (§4).
@@ -73,13 +75,16 @@ func (l *Ledger[T]) Active() time.Duration { return l.active }
 
 // Expiry returns when the peer counts as dead, unless it is heard.
 func (l *Ledger[T]) Expiry() time.Duration {
-	since := l.heard + l.excused
-	for _, p := range l.paths { // a peer that talks but reports nothing is as good as silent
+	expiry := l.heard + l.excused + l.liveness.timeout
+	// A peer that talks but reports nothing is as good as silent. Behind a queue of
+	// seconds, though, a few lost reports take longer than the timeout.
+	wait := max(l.liveness.timeout, reportTries*l.rtt.Timeout())
+	for _, p := range l.paths {
 		if p != nil && p.InFlight > 0 && p.sent.At(0).state == flying {
-			since = min(since, max(p.sent.At(0).time+l.excused, l.resumed, l.reported+l.excused))
+			expiry = min(expiry, max(p.sent.At(0).time+l.excused, l.resumed, l.reported+l.excused)+wait)
 		}
 	}
-	return since + l.liveness.timeout
+	return expiry
 }
 
 // Resting reports that a keep-alive has just left, and no cargo for a while.

@@ -85,6 +85,9 @@ func (d *dumbbell) startEngine(from, to baseline.End, upload int) func() int {
 	}
 	server := d.hosts[to.Addr].Listen(engine.Config{}, 7400, func(c *sim.Conn) {
 		c.OnChange(func(engine.Event) {
+			if c.Abandoned() {
+				return
+			}
 			for n := d.check(c.Read(buffer)); n > 0; n = d.check(c.Read(buffer)) {
 				if delivered += n; delivered%upload == 0 {
 					d.uploaded(func() {
@@ -95,8 +98,21 @@ func (d *dumbbell) startEngine(from, to baseline.End, upload int) func() int {
 			}
 		})
 	})
-	conn = d.hosts[from.Addr].NewClient(engine.Config{}, server.Addr).Dial()
-	conn.OnChange(write)
+	// Behind a queue of seconds that drops packets, a dial can outlast its timeout.
+	// The models have no handshake.
+	client := d.hosts[from.Addr].NewClient(engine.Config{}, server.Addr)
+	var dial func()
+	dial = func() {
+		c := client.Dial()
+		conn = c
+		c.OnChange(func(e engine.Event) {
+			if c == conn && !c.Established() && c.Err() != nil {
+				dial()
+			}
+			write(e)
+		})
+	}
+	dial()
 	return func() int { return delivered }
 }
 
