@@ -90,7 +90,7 @@ func TestDrainingSessionLeavesADialAsManyPortsToTry(t *testing.T) {
 	w.call(client, server, mib, time.Second)
 	s.pods[1].Kill()
 	tried := make(map[netip.AddrPort]bool)
-	w.addFilter(func(d sim.Direction, p *sim.Packet) bool {
+	w.addFilter(func(_ sim.Direction, p *sim.Packet) bool {
 		if p.Dst == s.pods[1].Addr {
 			tried[p.Src] = true
 		}

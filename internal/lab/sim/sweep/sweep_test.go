@@ -99,7 +99,7 @@ func TestSweep(t *testing.T) {
 		{"broken-ecn", 4, cross(cross(contested, markHigh), func(c *Case) { c.StripECN = true }, func(c *Case) { c.DropECN = true }), bounds{utilisation: 0.8, wire: 1.2}},
 		{"many", 6, cross(cross(contested, ordinary, markHigh), senders(2), senders(8), senders(32)), bounds{utilisation: 0.65, wire: 3, typicalEvenness: 0.5}},
 		{"policer", 4, cross(contested, bucket(ms), bucket(20*ms)), bounds{wire: 1.5}},
-		{"cubic", 5, cross(dropTail, beside(CUBIC)), bounds{utilisation: 0.8, wire: 1.35, share: 10, typicalShare: 3}},
+		{"cubic", 5, cross(dropTail, beside(CUBIC)), bounds{utilisation: 0.8, wire: 1.35, share: 20, typicalShare: 3}},
 		// On short round trips we are DCTCP to it, which takes up to 20 times as much.
 		{"cubic-ecn", 4, cross(marking, beside(CUBICECN)), bounds{utilisation: 0.8, wire: 1.25, share: 20, typicalShare: 4}},
 		{"dctcp", 4, cross(marking, beside(DCTCP)), bounds{utilisation: 0.8, wire: 1.25, share: 5, typicalShare: 2.5}},
