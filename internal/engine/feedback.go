@@ -40,8 +40,10 @@ func (s *session) flushFeedback(now time.Duration) {
 			copies = max(copies, 2)
 		}
 		// After a quiet spell our best paths may be dead. Only a counted answer
-		// would show that; otherwise every repeat of it would go the same way.
-		stale := copies > 1 && s.ledger.Stale(now)
+		// would show that; otherwise every repeat of it would go the same way. No
+		// keep-alive would either, while the peer's probes are heard.
+		back, probed := s.reporter.Back()
+		stale := (copies > 1 || probed) && s.ledger.Stale(now)
 		frames := s.takeFeedback(now, frameRoom)
 		c := control{frames: frames, counted: s.conns.Asks() || stale}
 		avoid := f.last
@@ -58,7 +60,7 @@ func (s *session) flushFeedback(now time.Duration) {
 			f.last |= 1 << share.Slot
 		}
 		// A peer that asks twice may not hear us on the paths that we think best.
-		if back, ok := s.reporter.Back(); ok && s.paths[back].Up() && !f.last.Has(back) && s.ep.mode.answerBack {
+		if probed && s.paths[back].Up() && !f.last.Has(back) && s.ep.mode.answerBack {
 			s.sendControl(now, s.paths[back], control{frames: frames})
 		}
 	}

@@ -231,6 +231,22 @@ func TestDeadPathFailsNoCallAndLosesItsTraffic(t *testing.T) {
 	}
 }
 
+// The receiver sends nothing counted, and hears the sender's probes all the while.
+func TestReceiverLearnsThatItsReportsAreLost(t *testing.T) {
+	w := newWorld(t, setup{})
+	client, server := w.pair()
+	w.call(client, server, 10*kib, time.Second)
+	w.Run(10 * ms)
+	port := server.Stats().Paths[7].Route.Remote.Port() // the only way to the server, and no way back
+	w.addFilter(func(d sim.Direction, p *sim.Packet) bool {
+		if d == sim.ToServer {
+			return p.Src.Port() == port
+		}
+		return p.Dst.Port() != port
+	})
+	w.transfer(server, client, 2*mib, 3*time.Second)
+}
+
 func TestScarceSocketsDegradeQuietly(t *testing.T) {
 	var log bytes.Buffer
 	logger := slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelWarn}))
