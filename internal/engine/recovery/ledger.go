@@ -163,6 +163,7 @@ type Ledger[T Cargo] struct {
 	loss      float64           // recent fraction of packets lost
 	intact    uint64            // packets that have arrived since one was lost
 	slowUntil time.Duration     // until then, expect a path to be slow or dead
+	slowMark  uint64            // or until delivered reaches this
 
 	reorder   time.Duration // how long a gap may stay open; 0 until we see reordering
 	reorderAt time.Duration
@@ -194,7 +195,9 @@ func (l *Ledger[T]) ExpectedLoss() float64 {
 }
 
 // Slow reports whether a path has lately been slow or dead.
-func (l *Ledger[T]) Slow(now time.Duration) bool { return now < l.slowUntil }
+func (l *Ledger[T]) Slow(now time.Duration) bool {
+	return now < l.slowUntil && l.delivered < l.slowMark
+}
 
 // DeliveryRate returns the recent peak of delivery, in bytes/s.
 func (l *Ledger[T]) DeliveryRate() float64 {

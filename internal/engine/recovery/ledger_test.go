@@ -168,6 +168,33 @@ func TestPacketThatOtherPathsOvertakeIsLate(t *testing.T) {
 	assert.Zero(t, l.Loss())
 }
 
+func TestLatePacketIsForgotten(t *testing.T) {
+	afterLatePacket := func() *link {
+		l := newLink(2)
+		l.send(0, packet{Cargo: 1})
+		l.arrive(notECT, l.send(1, packet{}))
+		l.wait(2 * trip)
+		return l
+	}
+	t.Run("after a second", func(t *testing.T) {
+		l := afterLatePacket()
+		assert.True(t, l.Slow(l.now+999*ms))
+		assert.False(t, l.Slow(l.now+time.Second))
+	})
+	t.Run("after 4 MiB on time", func(t *testing.T) {
+		l := afterLatePacket()
+		for range 4 << 10 / 32 {
+			assert.True(t, l.Slow(l.now))
+			var burst [32]framing.Header
+			for i := range burst {
+				burst[i] = l.send(1, packet{Size: 1 << 10})
+			}
+			l.arrive(notECT, burst[:]...)
+		}
+		assert.False(t, l.Slow(l.now))
+	})
+}
+
 func TestLatePacketHasUntriedPathsChecked(t *testing.T) {
 	l := newLink(4)
 	l.send(0, packet{Cargo: 1})

@@ -15,8 +15,10 @@ const (
 	reorderLifetime = 10 * time.Second
 	// maxSkew is the longest that a host takes to catch up with all its sockets.
 	maxSkew = 10 * time.Millisecond
-	// slowMemory is how long one late packet keeps us ready for another.
+	// One late packet keeps us ready for another for slowMemory, or until slowBytes
+	// have been delivered: rarer ones cost less than the repairs against them.
 	slowMemory = time.Second
+	slowBytes  = 4 << 20
 )
 
 // OnReport applies the peer's report on one path, which reached our host at the
@@ -204,7 +206,7 @@ func (l *Ledger[T]) miss(now time.Duration, p *Path[T], sent *sentPacket[T], sta
 	if sent.state == flying && sent.loaded() {
 		l.mtu.missed(now, int(sent.size))
 		if state == late {
-			l.slowUntil = now + slowMemory
+			l.slowUntil, l.slowMark = now+slowMemory, l.delivered+slowBytes
 		}
 	}
 	l.settle(now, p, sent, state, v)
