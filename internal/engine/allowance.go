@@ -9,6 +9,9 @@ import (
 
 // This file connects a session to its endpoint's Inlet, and to its peer's (§8).
 
+// rideRoom is the bytes that an allowance and the usual reports need beside a symbol.
+const rideRoom = 128
+
 // inflow is a session's standing as a sender to us.
 type inflow struct {
 	congestion.Sender[*session]
@@ -62,6 +65,16 @@ func (s *session) appendAllowance(b []byte, room int) []byte {
 	s.ep.inlet.Told(&f.Sender, bytes)
 	f.serial, f.due, f.renew = f.serial+1, false, false
 	return with
+}
+
+// leadWithAllowance sends one that waits on p, ahead of a request that cannot carry it.
+// The reply may start as soon as the request is whole.
+func (s *session) leadWithAllowance(now time.Duration, p *path) {
+	if s.inflow.due || !s.allowanceWaits() { // a grant leaves with this flush, and twice
+		return
+	}
+	var buf [24]byte
+	s.sendControl(now, p, control{frames: s.appendAllowance(buf[:0], len(buf))})
 }
 
 // Ask implements schedule.Wire.

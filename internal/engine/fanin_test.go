@@ -3,6 +3,7 @@ package engine_test
 import (
 	"net/netip"
 	"slices"
+	"strconv"
 	"testing"
 	"time"
 
@@ -91,6 +92,30 @@ func TestFanInFillsTheLinkAndWastesLittle(t *testing.T) {
 		assert.Less(t, took, sim.Gbps.Time(rounds*payload)*8/5)
 		assert.Less(t, float64(f.link.Bytes-before)/(rounds*payload), 1.5, "wire bytes for each byte")
 	})
+}
+
+func TestAllowanceArrivesWithARequestOfAnySize(t *testing.T) {
+	for _, size := range []int{100, 1150, 1500, 5000, 20_000} {
+		t.Run(strconv.Itoa(size), func(t *testing.T) {
+			w := newWorld(t, setup{link: sim.Conditions{Delay: 50 * us, MTU: 1500}})
+			g := w.manyServers(funnelSenders)
+			link := w.net.Bottleneck[sim.ToClient]
+			link.Rate, link.Queue = sim.Gbps, 500          // room for all the reports, but not for the replies
+			w.net.Bottleneck[sim.ToServer].Rate = sim.Gbps // so that packets arrive one by one
+			w.Run(10 * ms)
+			for _, server := range g.servers {
+				server.then = func() {
+					if server.got == size && server.toWrite == 0 {
+						server.send(funnelSize)
+					}
+				}
+			}
+			w.transferAll(g.clients, g.servers, size, time.Second)
+			w.await(time.Second, "replies", allArrived(g.servers, g.clients))
+			assert.Equal(t, funnelSize, g.clients[0].got)
+			assert.Zero(t, link.Overflows)
+		})
+	}
 }
 
 func TestFanInGoesShortestFirst(t *testing.T) {

@@ -67,6 +67,12 @@ func (s *session) add(p *path, packet []byte, rank int, ect bool) {
 	out.class = classes[0]
 }
 
+// takesFeedback reports whether feedback may ride on a share of m. A longer train's
+// packets must be equal in size, and feedback has the first rank.
+func takesFeedback(m *stream.Message, share paths.Share) bool {
+	return share.Packets == 1 && m.Rank == 0
+}
+
 // Send implements schedule.Wire.
 func (s *session) Send(now time.Duration, m *stream.Message, shares []paths.Share, urgent bool) {
 	e, code, size := s.ep, s.ep.cfg.Code, m.SymbolSize()
@@ -76,6 +82,11 @@ func (s *session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 	}
 	if total > 1 && m.Unsent() == 0 && m.K()*size >= earlySize {
 		e.out.sendEarly() // the sources travel while the repairs are computed
+	}
+	// Feedback keeps a packet within the base size, which is sure to fit.
+	room := recovery.BasePacketSize - m.PacketSize()
+	if !takesFeedback(m, shares[0]) || room < rideRoom {
+		s.leadWithAllowance(now, s.paths[shares[0].Slot])
 	}
 	e.out.reserve(total*m.PacketSize() + len(shares)*frameRoom)
 	h := framing.Header{Type: framing.TypeSession, ID: s.id, Counted: true}
@@ -93,9 +104,8 @@ func (s *session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 			left--
 			h.Path, h.Seq, h.Urgent = uint8(p.Slot), p.NextSeq(), urgent && left == 0
 			packet := h.Append(e.out.next())
-			if share.Packets == 1 && m.Rank == 0 { // a longer train's packets must be equal in size, and feedback has the first rank
-				// Feedback keeps a packet within the base size, which is sure to fit.
-				packet = append(packet, s.ride(now, recovery.BasePacketSize-m.PacketSize())...)
+			if takesFeedback(m, share) {
+				packet = append(packet, s.ride(now, room)...)
 			}
 			symbol.Index = m.Next()
 			packet = symbol.Append(packet)
