@@ -140,11 +140,13 @@ func (c *Conn) startDelivery(d *Delivery, packetSize int) *Message {
 	return d.m
 }
 
-// advanceFloor forgets the finished deliveries at the front.
-func (c *Conn) advanceFloor() {
+// advanceFloor forgets the finished deliveries at the front, and reports whether one
+// of them was cancelled.
+func (c *Conn) advanceFloor() (cancelled bool) {
 	u := c.unordered
 	for u.busy() && (*u.deliveries.At(0)).finished {
-		if d := u.deliveries.Pop(); c.carriesBundles() {
+		d := u.deliveries.Pop()
+		if cancelled = cancelled || !d.decoded; c.carriesBundles() {
 			c.mux.Bundler.spare = append(c.mux.Bundler.spare, d)
 		}
 		u.floor++
@@ -154,6 +156,7 @@ func (c *Conn) advanceFloor() {
 	}
 	c.recharge()
 	c.notify(Writable | Progress)
+	return cancelled
 }
 
 func (c *Conn) cancelDeliveries() {
@@ -196,7 +199,9 @@ func (c *Conn) onUnorderedStop(f *framing.Stop) {
 	}
 	if decoded {
 		c.stops.progress = true
-		c.advanceFloor()
+		if c.advanceFloor() { // only now can the peer learn of it, and free its decoder
+			c.announce(2)
+		}
 	}
 }
 
