@@ -12,8 +12,8 @@ const (
 	// when all are alike.
 	falseAlarm = 0.001
 
-	// An answer is late if it takes half as long again as the best ports' median,
-	// and lateMargin more. A slow port has at least slowShare of its answers late.
+	// An answer is late if it takes half as long again as the best ports' median or
+	// p90, and lateMargin more. A slow port has at least slowShare of its answers late.
 	lateMargin = 500 * time.Microsecond
 	slowShare  = 0.1
 )
@@ -65,10 +65,13 @@ func judge(ports [][]*exchange) [][]Fault {
 		}
 		return float64(quantile(roundTrips(port), 0.9))
 	})
-	limit := quantile(roundTrips(chosen), 0.5)*3/2 + lateMargin
-	usualLoss, usualLateness := losses(reliable), lateness(quick, limit)
+	usualLoss, level := losses(reliable), falseAlarm/float64(len(ports))
+	slowBeyond := func(port []*exchange, q float64) bool {
+		limit := quantile(roundTrips(chosen), q)*3/2 + lateMargin
+		late := lateness(port, limit)
+		return late.share() >= slowShare && late.exceeds(lateness(quick, limit), level/2)
+	}
 
-	level := falseAlarm / float64(len(ports))
 	faults := make([][]Fault, len(ports))
 	for i, port := range ports {
 		if lost := losses(port); lost.all() {
@@ -76,7 +79,8 @@ func judge(ports [][]*exchange) [][]Fault {
 		} else if lost.exceeds(usualLoss, level) {
 			faults[i] = append(faults[i], Lossy)
 		}
-		if late := lateness(port, limit); late.share() >= slowShare && late.exceeds(usualLateness, level) {
+		// Amid jitter half of the best ports' own answers may be late by their median.
+		if slowBeyond(port, 0.5) || slowBeyond(port, 0.9) {
 			faults[i] = append(faults[i], Slow)
 		}
 	}

@@ -62,7 +62,11 @@ func TestWorsePortsAreNamed(t *testing.T) {
 		"grey on a lossy fabric": {good: model{loss: 0.02}, bad: model{loss: 0.2}, bads: 14, want: Lossy, least: 0.99},
 		"nearly all are dead":    {bad: model{loss: 1}, bads: 31, want: Dead, least: 1},
 		"a long path":            {bad: model{delay: time.Millisecond, delayed: 1}, bads: 14, want: Slow, least: 1},
-		"a queue now and then":   {bad: model{delay: 5 * time.Millisecond, delayed: 0.2}, bads: 14, want: Slow, least: 0.99},
+		"a long path, amid jitter": {
+			good: model{delay: 5 * time.Millisecond, delayed: 0.5}, bad: model{delay: 100 * time.Millisecond, delayed: 1},
+			bads: 14, want: Slow, least: 1,
+		},
+		"a queue now and then": {bad: model{delay: 5 * time.Millisecond, delayed: 0.2}, bads: 14, want: Slow, least: 0.99},
 	} {
 		const runs = 20
 		named := 0
