@@ -92,6 +92,8 @@ func TestWindowBoundsAStalledReader(t *testing.T) {
 		server := rig.Accept(t, l)
 		taken := fill(t, client)
 		require.LessOrEqual(t, taken, window)
+		// Until then, each open decoder's own cost counts too.
+		rig.Eventually(t, "all is decoded", func() bool { return l.Stats().BytesReceived == uint64(taken) })
 		require.LessOrEqual(t, l.Stats().Buffered, int64(window))
 		_, err := io.CopyN(io.Discard, server, int64(taken))
 		require.NoError(t, err)
