@@ -220,6 +220,7 @@ func TestListenerStaysInItsNamespace(t *testing.T) {
 		for range manyCores {
 			conns = append(conns, rig.Dial(t, new(cloudburst.Dialer), fabric.B1.Addr().String()+":7000"))
 		}
+		callAll(t, conns, 1000) // Close resets those that are not accepted yet
 		require.NoError(t, far.Close())
 		rig.Echo(rig.ListenOn(t, cloudburst.Config{}, "tcp", ":7000"))
 		callAll(t, append(conns, rig.Dial(t, new(cloudburst.Dialer), "127.0.0.1:7000")), 1000)
