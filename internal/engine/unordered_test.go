@@ -93,17 +93,7 @@ func TestFullInboxIsNotFlooded(t *testing.T) {
 
 // dropMessage loses all symbols of the first unordered message but a few.
 func (w *world) dropMessage() {
-	var sc framing.Scanner
-	w.addFilter(func(_ sim.Direction, p *sim.Packet) bool {
-		var h framing.Header
-		frames, _ := h.Parse(p.Data)
-		for sc.Reset(frames); sc.Scan(); {
-			if sc.Kind == framing.KindSymbol && sc.Symbol.Unordered && sc.Symbol.Message == 0 && sc.Symbol.Index > 3 {
-				return false
-			}
-		}
-		return true
-	})
+	w.passSymbols(func(s *framing.Symbol) bool { return !s.Unordered || s.Message != 0 || s.Index <= 3 })
 }
 
 func TestStuckMessageIsOvertakenAndCancelFreesItsDecoder(t *testing.T) {

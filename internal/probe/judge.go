@@ -66,11 +66,15 @@ func judge(ports [][]*exchange) [][]Fault {
 		return float64(quantile(roundTrips(port), 0.9))
 	})
 	usualLoss, level := losses(reliable), falseAlarm/float64(len(ports))
-	slowBeyond := func(port []*exchange, q float64) bool {
+	slowBeyond := func(q float64) func(port []*exchange) bool {
 		limit := quantile(roundTrips(chosen), q)*3/2 + lateMargin
-		late := lateness(port, limit)
-		return late.share() >= slowShare && late.exceeds(lateness(quick, limit), level/2)
+		usual := lateness(quick, limit)
+		return func(port []*exchange) bool {
+			late := lateness(port, limit)
+			return late.share() >= slowShare && late.exceeds(usual, level/2)
+		}
 	}
+	slowByMedian, slowByP90 := slowBeyond(0.5), slowBeyond(0.9)
 
 	faults := make([][]Fault, len(ports))
 	for i, port := range ports {
@@ -80,7 +84,7 @@ func judge(ports [][]*exchange) [][]Fault {
 			faults[i] = append(faults[i], Lossy)
 		}
 		// Amid jitter half of the best ports' own answers may be late by their median.
-		if slowBeyond(port, 0.5) || slowBeyond(port, 0.9) {
+		if slowByMedian(port) || slowByP90(port) {
 			faults[i] = append(faults[i], Slow)
 		}
 	}

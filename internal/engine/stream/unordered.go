@@ -146,7 +146,8 @@ func (c *Conn) advanceFloor() (cancelled bool) {
 	u := c.unordered
 	for u.busy() && (*u.deliveries.At(0)).finished {
 		d := u.deliveries.Pop()
-		if cancelled = cancelled || !d.decoded; c.carriesBundles() {
+		cancelled = cancelled || !d.decoded
+		if c.carriesBundles() {
 			c.mux.Bundler.spare = append(c.mux.Bundler.spare, d)
 		}
 		u.floor++
