@@ -78,7 +78,11 @@ func TestProbeOfAReleasedListener(t *testing.T) {
 		out, err := output(today.dir, built(t, today.command), "probe", "--ports", "4", "--count", "20", address)
 		require.NoError(t, err)
 		require.Contains(t, string(out), "is healthy")
-		require.Contains(t, string(out), "this listener does not say")
+		if release.name == "5c15d2d" { // the only release that does not echo ECN bits
+			require.Contains(t, string(out), "this listener does not say")
+		} else {
+			require.Contains(t, string(out), "the bits reach the listener on 4 of 4 ports")
+		}
 	})
 }
 
