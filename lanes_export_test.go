@@ -26,6 +26,6 @@ func LoadShard(d *Dialer) {
 	cl.Lock()
 	defer cl.Unlock()
 	for range 2 {
-		cl.host.Send([]engine.Train{{Data: make([]byte, 1<<16), Segment: 1}})
+		cl.host.Send([]engine.Batch{{Data: make([]byte, 1<<16), Segment: 1}})
 	}
 }

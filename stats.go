@@ -41,7 +41,7 @@ const (
 
 var limits = [...]Limit{
 	congestion.Unlimited: LimitNone, congestion.ByWindow: LimitWindow, congestion.ByPacing: LimitPacing,
-	congestion.ByAllowance: LimitAllowance, congestion.ByReader: LimitReader,
+	congestion.ByCredit: LimitAllowance, congestion.ByReader: LimitReader,
 }
 
 // Limited counts who is held back now, by [Limit].
@@ -175,7 +175,7 @@ func newTotals(t engine.Totals, budget *engine.Budget, offloads Offloads, fallba
 		RTT: t.RTTSum / time.Duration(max(t.Sessions, 1)), PacingRate: int64(8 * t.PacingRate),
 		Limited: Limited{
 			Window: t.Limited[congestion.ByWindow], Pacing: t.Limited[congestion.ByPacing],
-			Allowance: t.Limited[congestion.ByAllowance], Reader: t.Limited[congestion.ByReader],
+			Allowance: t.Limited[congestion.ByCredit], Reader: t.Limited[congestion.ByReader],
 		},
 	}
 	if budget != nil {

@@ -23,9 +23,9 @@ func session(frames []byte) []byte {
 // optionalFrames returns one of each, and an unknown one before a plain frame.
 func optionalFrames() []byte {
 	frames := wire.Announce{Features: wire.Marks | wire.Direct, Direct: netip.MustParseAddrPort("192.0.2.1:7001")}.Append(nil)
-	frames = wire.Announce{Features: wire.Allowances, Direct: netip.MustParseAddrPort("[2001:db8::1]:7002")}.Append(frames)
+	frames = wire.Announce{Features: wire.Credits, Direct: netip.MustParseAddrPort("[2001:db8::1]:7002")}.Append(frames)
 	frames = wire.AppendMarks(frames, []wire.Mark{{Path: 31, Plain: true, Count: 300}, {Path: 2}})
-	frames = wire.AppendBacklog(wire.Allowance{Serial: 7, Bytes: 20_000}.Append(frames), 93_000)
+	frames = wire.AppendBacklog(wire.Credit{Serial: 7, Bytes: 20_000}.Append(frames), 93_000)
 	return framing.Gone{Conn: 9}.Append(append(frames, 0xff, 2, 'h', 'i'))
 }
 

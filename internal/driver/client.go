@@ -44,9 +44,9 @@ func (h *ClientHost) StartClient(client *engine.Client, onStop func()) {
 }
 
 // Send implements [engine.ClientHost].
-func (h *ClientHost) Send(trains []engine.Train) {
-	for i := range trains {
-		h.packets += len(trains[i].Data) / trains[i].Segment
+func (h *ClientHost) Send(batches []engine.Batch) {
+	for i := range batches {
+		h.packets += len(batches[i].Data) / batches[i].Segment
 	}
 	if h.packets >= busyPackets {
 		now := Now()
@@ -55,7 +55,7 @@ func (h *ClientHost) Send(trains []engine.Train) {
 		}
 		h.packets, h.counted = 0, now
 	}
-	h.Driver.Send(trains)
+	h.Driver.Send(batches)
 }
 
 // Busy reports whether the client has lately sent much. It needs no lock.

@@ -115,16 +115,16 @@ func (d *Driver) stop() {
 }
 
 // Send implements the engine's hosts.
-func (d *Driver) Send(trains []engine.Train) {
+func (d *Driver) Send(batches []engine.Batch) {
 	alone := d.gathering.woken == 0 && !d.sending && !d.sentEarly
-	for i := range trains {
-		t := &trains[i]
+	for i := range batches {
+		t := &batches[i]
 		socket := d.sockets[t.Route.Socket]
 		if socket == nil {
 			continue
 		}
 		data := t.Data
-		if t.Block == nil || *t.Block != nil { // else an earlier train brought it
+		if t.Block == nil || *t.Block != nil { // else an earlier batch brought it
 			if d.queued.full() {
 				d.drain()
 			}
@@ -134,13 +134,13 @@ func (d *Driver) Send(trains []engine.Train) {
 				data = d.queued.store(data)
 			}
 		}
-		d.queued.add(socket, udp.Train{
+		d.queued.add(socket, udp.Batch{
 			Remote: t.Route.Remote, Local: t.Route.Local, Data: data, Segment: t.Segment,
 			Class: t.Class, Quiet: t.Quiet, Suspect: t.Suspect,
 		})
 	}
 	// Sending under the lock is for a lone writer, and once in a flush.
-	if n := len(trains); n > 0 && trains[n-1].Early && alone {
+	if n := len(batches); n > 0 && batches[n-1].Early && alone {
 		d.sentEarly = true
 		d.drain()
 	}

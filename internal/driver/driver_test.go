@@ -130,11 +130,11 @@ func TestOutboxBatchesBySocketWithinBounds(t *testing.T) {
 	a, b := new(udp.Socket), new(udp.Socket)
 	var o outbox
 	for i, socket := range []*udp.Socket{a, a, b, a, a, a, b} {
-		o.add(socket, udp.Train{Segment: i, Data: make([]byte, overtakeBytes/2)})
+		o.add(socket, udp.Batch{Segment: i, Data: make([]byte, overtakeBytes/2)})
 	}
 	batch := func(first int) (segments []int) {
-		for _, train := range o.takeBatch(first) {
-			segments = append(segments, train.Segment)
+		for _, batch := range o.takeGroup(first) {
+			segments = append(segments, batch.Segment)
 		}
 		return segments
 	}
@@ -145,10 +145,10 @@ func TestOutboxBatchesBySocketWithinBounds(t *testing.T) {
 
 func TestPuttingTheTimerOffMissesNoDeadline(t *testing.T) {
 	d, r, peer := start(t)
-	train := engine.Train{Route: engine.Route{Socket: 1, Remote: peer.LocalAddr().(*net.UDPAddr).AddrPort()}, Data: []byte("x"), Segment: 1}
+	batch := engine.Batch{Route: engine.Route{Socket: 1, Remote: peer.LocalAddr().(*net.UDPAddr).AddrPort()}, Data: []byte("x"), Segment: 1}
 	for _, later := range []time.Duration{0, postponement / 2, 10 * postponement} {
 		d.Lock()
-		r.onFlush = func() { d.Send([]engine.Train{train}) }
+		r.onFlush = func() { d.Send([]engine.Batch{batch}) }
 		r.deadline = Now() + postponement/4
 		d.Flush()
 		r.deadline = Now() + later
@@ -167,9 +167,9 @@ func TestLargeBlocksAreTakenOverAndEarlyTrainsLeaveAtOnce(t *testing.T) {
 	small, large := buffer.Get(10), buffer.Get(adoptSize)
 	copy(small, "small")
 	copy(large, "large")
-	d.Send([]engine.Train{{Route: route, Data: small[:5], Block: &small}})
+	d.Send([]engine.Batch{{Route: route, Data: small[:5], Block: &small}})
 	clear(small) // still ours
-	d.Send([]engine.Train{{Route: route, Data: large[:2], Block: &large}, {Route: route, Data: large[2:5], Block: &large, Early: true}})
+	d.Send([]engine.Batch{{Route: route, Data: large[:2], Block: &large}, {Route: route, Data: large[2:5], Block: &large, Early: true}})
 	assert.Nil(t, large)
 
 	require.NoError(t, peer.SetDeadline(time.Now().Add(patience)))

@@ -14,7 +14,7 @@ const (
 	// adoptSize is the fewest bytes for which an outbox takes the engine's block over.
 	// Less is copied, or many small outputs would each hold a large block.
 	adoptSize = 8 << 10
-	// To share a system call, trains of up to overtakeBytes in all may pass those of
+	// To share a system call, batches of up to overtakeBytes in all may pass those of
 	// other sockets, from up to lookAhead places back. More would undo the engine's
 	// order on a slow link, where short messages must go first.
 	overtakeBytes = 4 << 10
@@ -26,18 +26,18 @@ const (
 // outbox holds packets from when the engine makes them, under the driver's
 // lock, until they are sent without it.
 type outbox struct {
-	trains  []udp.Train
-	sockets []*udp.Socket // one for each train; nil once it is in a batch
-	batch   []udp.Train   // scratch
-	blocks  [][]byte      // the trains' data
+	batches []udp.Batch
+	sockets []*udp.Socket // one for each batch; nil once it is in a group
+	group   []udp.Batch   // scratch
+	blocks  [][]byte      // the batches' data
 }
 
-func (o *outbox) empty() bool { return len(o.trains) == 0 }
+func (o *outbox) empty() bool { return len(o.batches) == 0 }
 func (o *outbox) full() bool  { return len(o.blocks) >= maxBlocks }
 
-// add queues a train whose data stays valid until the outbox is sent.
-func (o *outbox) add(socket *udp.Socket, t udp.Train) {
-	o.trains, o.sockets = append(o.trains, t), append(o.sockets, socket)
+// add queues a batch whose data stays valid until the outbox is sent.
+func (o *outbox) add(socket *udp.Socket, t udp.Batch) {
+	o.batches, o.sockets = append(o.batches, t), append(o.sockets, socket)
 }
 
 // adopt takes over a pooled block, to be recycled once the outbox is sent.
@@ -55,44 +55,44 @@ func (o *outbox) store(data []byte) []byte {
 	return (*block)[len(*block)-len(data):]
 }
 
-// takeBatch returns a train and the next ones for its socket, in order.
-func (o *outbox) takeBatch(first int) []udp.Train {
-	o.batch = o.batch[:0]
+// takeGroup returns a batch and the next ones for its socket, in order.
+func (o *outbox) takeGroup(first int) []udp.Batch {
+	o.group = o.group[:0]
 	socket, passed, overtaking := o.sockets[first], 0, 0
-	for i := first; i < len(o.trains) && passed <= lookAhead; i++ {
+	for i := first; i < len(o.batches) && passed <= lookAhead; i++ {
 		if o.sockets[i] != socket {
 			passed++
 			continue
 		}
 		if passed > 0 {
-			if overtaking += len(o.trains[i].Data); overtaking > overtakeBytes {
+			if overtaking += len(o.batches[i].Data); overtaking > overtakeBytes {
 				break
 			}
 		}
-		o.batch, o.sockets[i] = append(o.batch, o.trains[i]), nil
+		o.group, o.sockets[i] = append(o.group, o.batches[i]), nil
 	}
-	return o.batch
+	return o.group
 }
 
 // send empties the outbox. It returns how many packets the system refused, and
 // the last reason. To the engine they are lost packets.
 func (o *outbox) send() (dropped int, cause error) {
-	for first := 0; first < len(o.trains); first++ {
+	for first := 0; first < len(o.batches); first++ {
 		socket := o.sockets[first]
 		if socket == nil {
 			continue
 		}
 		// A packet that is too long for our own link is an MTU probe, and no fault.
-		if n, err := socket.Send(o.takeBatch(first)); n > 0 && !errors.Is(err, syscall.EMSGSIZE) {
+		if n, err := socket.Send(o.takeGroup(first)); n > 0 && !errors.Is(err, syscall.EMSGSIZE) {
 			dropped, cause = dropped+n, err
 		}
-		clear(o.batch)
+		clear(o.group)
 	}
 	for _, block := range o.blocks {
 		buffer.Put(block)
 	}
-	clear(o.trains)
+	clear(o.batches)
 	clear(o.blocks)
-	o.trains, o.sockets, o.blocks = o.trains[:0], o.sockets[:0], o.blocks[:0]
+	o.batches, o.sockets, o.blocks = o.batches[:0], o.sockets[:0], o.blocks[:0]
 	return dropped, cause
 }

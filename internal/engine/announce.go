@@ -22,7 +22,7 @@ func (s *session) onAnnounce(now time.Duration, a wire.Announce) {
 	if own := &s.announcement; !own.heard {
 		own.peer, own.heard = a.Features, true
 		if s.peerHas(wire.Marks) && s.ep.mode.heedsMarks {
-			s.ledger.EnableECN()
+			s.history.EnableECN()
 		}
 		if s.peerHas(wire.Bundles) {
 			s.conns.Bundler.Enable()

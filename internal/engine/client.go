@@ -158,7 +158,7 @@ func (cl *Client) Unreachable(now time.Duration, route Route, cause error, quote
 		pt.r.onUnreachable(now, pt, cause, pt.roundTrip(now, id))
 	case ok || !pt.s.confirmed:
 		if !pt.target.direct() {
-			pt.r.note.refuse(now, cause, pt.s.ledger.RTT().Least())
+			pt.r.note.refuse(now, cause, pt.s.history.RTT().Least())
 		}
 		// As with TCP, no other error ends a connection: routes heal.
 		if pt.s.unreachableAt = now; errors.Is(cause, ErrRefused) {

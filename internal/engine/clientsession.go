@@ -41,18 +41,18 @@ func (s *clientSession) leaving() bool { return s.closing || s.moved }
 
 func (s *clientSession) accepting() bool { return !s.leaving() && !s.doubt && !s.unreachable() }
 
-func (s *clientSession) answering() bool { return s.accepting() && !s.ledger.Silent() }
+func (s *clientSession) answering() bool { return s.accepting() && !s.history.Silent() }
 
 // unreachable reports that only ICMP errors answer our packets. The server's own
 // may still arrive, and do not show that a dial would.
 func (s *clientSession) unreachable() bool {
-	return s.unreachableAt > s.ledger.Reported() && s.ledger.Stranded()
+	return s.unreachableAt > s.history.Reported() && s.history.AllPathsDown()
 }
 
 // betterThan prefers a session that answers, then one with fewer connections.
 func (s *clientSession) betterThan(o *clientSession) bool {
-	if s.ledger.Silent() != o.ledger.Silent() {
-		return o.ledger.Silent()
+	if s.history.Silent() != o.history.Silent() {
+		return o.history.Silent()
 	}
 	return s.conns.Len() < o.conns.Len()
 }
@@ -154,7 +154,7 @@ func (s *clientSession) unopened(sc *stream.Conn, err error) bool {
 		s.closing = true
 	}
 	s.conns.Withdraw(sc)
-	r.call(max(s.ranAt, s.ledger.Heard()))
+	r.call(max(s.ranAt, s.history.Heard()))
 	r.enqueue(c)
 	return true
 }

@@ -40,7 +40,9 @@ func (c *Conn) Route() Route { return c.route }
 func (c *Conn) Urgent() bool { return c.Attached() && c.s.feedbackUrgent() }
 
 // Answered reports whether the peer has been heard at or after the given time.
-func (c *Conn) Answered(since time.Duration) bool { return c.Attached() && c.s.ledger.Heard() >= since }
+func (c *Conn) Answered(since time.Duration) bool {
+	return c.Attached() && c.s.history.Heard() >= since
+}
 
 // OpenWait returns how much longer the server's silence may be mere loss, while
 // it has accepted this dial. It allows for three tries, from when the session fell
@@ -49,7 +51,7 @@ func (c *Conn) OpenWait(now time.Duration) time.Duration {
 	if !c.Attached() {
 		return 0
 	}
-	silent, rtt := now-min(c.SilentSince(), now), c.s.ledger.RTT()
+	silent, rtt := now-min(c.SilentSince(), now), c.s.history.RTT()
 	return max(min(8*rtt.Timeout(), 24*rtt.Least())-silent, 0)
 }
 
@@ -58,7 +60,7 @@ func (c *Conn) SilentSince() time.Duration {
 	if !c.Attached() {
 		return Never
 	}
-	return c.s.ledger.Asked()
+	return c.s.history.Asked()
 }
 
 // AnswerTime returns how long the peer may take to answer, or 0 without a session.
@@ -66,14 +68,14 @@ func (c *Conn) AnswerTime() time.Duration {
 	if !c.Attached() {
 		return 0
 	}
-	return c.s.ledger.RTT().Timeout()
+	return c.s.history.RTT().Timeout()
 }
 
 // LimitKeepAlive has the connection's session ping after at most so much silence,
 // for as long as the session lasts.
 func (c *Conn) LimitKeepAlive(silence time.Duration) {
 	if c.Attached() {
-		c.s.ledger.LimitKeepAlive(silence)
+		c.s.history.LimitKeepAlive(silence)
 		c.s.Wake()
 	}
 }

@@ -5,7 +5,7 @@
 // A [Client] or a [Server] is an endpoint. It has one session with each peer
 // instance. This package owns the handshake, ports and routes, builds packets,
 // and passes events between the parts of a session: its connections (package
-// stream), its ledger (recovery), its window (congestion) and its sending policy
+// stream), its history (recovery), its window (congestion) and its sending policy
 // (schedule). It reaches into none of them, and none of them imports it.
 //
 // The driver hands in packets and application calls, then calls Flush, and

@@ -20,9 +20,9 @@ type endpoint struct {
 	cfg        Config
 	mode       mode
 	priorities priorities
-	ration     recovery.Ration
-	inlet      congestion.Inlet[*session]
-	inletTimer timer.Timer // in timers, without a session
+	limiter    recovery.ProbeLimiter
+	grants     congestion.GrantScheduler[*session]
+	grantTimer timer.Timer // in timers, without a session
 	liveness   recovery.Liveness
 	env        stream.Env
 	rand       *rand.Rand
@@ -43,7 +43,7 @@ type endpoint struct {
 	unsealed [][]byte
 }
 
-func (e *endpoint) init(cfg Config, liveness func(timeout time.Duration) recovery.Liveness, host interface{ Send([]Train) }) {
+func (e *endpoint) init(cfg Config, liveness func(timeout time.Duration) recovery.Liveness, host interface{ Send([]Batch) }) {
 	cfg = cfg.withDefaults()
 	e.cfg, e.mode, e.liveness, e.out.host = cfg, newMode(cfg.Burst), liveness(cfg.PeerTimeout), host
 	e.env = stream.Env{Window: cfg.Window, Budget: cfg.Budget}
@@ -72,7 +72,7 @@ func (e *endpoint) flushSessions(now time.Duration) {
 		}
 	}
 	e.grant(now)
-	e.ration.Share(len(e.sessions), e.cfg.PeerTimeout)
+	e.limiter.Share(len(e.sessions), e.cfg.PeerTimeout)
 	for i := 0; e.instance == 0 && i < e.awake.Len(); i++ {
 		// Each request should know of all the others that leave with it.
 		if s := *e.awake.At(i); !s.over && s.conns.Written() {
@@ -86,10 +86,10 @@ func (e *endpoint) flushSessions(now time.Duration) {
 		}
 		s.awake = false
 	}
-	if at := e.inlet.Deadline(); at != Never {
-		e.timers.Reset(&e.inletTimer, nil, max(at, now+1))
+	if at := e.grants.Deadline(); at != Never {
+		e.timers.Reset(&e.grantTimer, nil, max(at, now+1))
 	} else {
-		e.timers.Stop(&e.inletTimer)
+		e.timers.Stop(&e.grantTimer)
 	}
 }
 

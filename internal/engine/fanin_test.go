@@ -94,7 +94,7 @@ func TestFanInFillsTheLinkAndWastesLittle(t *testing.T) {
 	})
 }
 
-func TestAllowanceArrivesWithARequestOfAnySize(t *testing.T) {
+func TestCreditArrivesWithARequestOfAnySize(t *testing.T) {
 	for _, size := range []int{100, 1150, 1500, 5000, 20_000} {
 		t.Run(strconv.Itoa(size), func(t *testing.T) {
 			w := newWorld(t, setup{link: sim.Conditions{Delay: 50 * us, MTU: 1500}})
@@ -124,7 +124,7 @@ func TestFanInGoesShortestFirst(t *testing.T) {
 		f.ask(f.from, f.to)
 		sendAll(f.from[:last], funnelSize)
 		f.Run(ms)
-		assert.True(t, slices.ContainsFunc(f.from, func(a *app) bool { return a.Stats().Limit == congestion.ByAllowance }))
+		assert.True(t, slices.ContainsFunc(f.from, func(a *app) bool { return a.Stats().Limit == congestion.ByCredit }))
 		assert.Less(t, f.transfer(f.from[last], f.to[last], 15*kib, time.Second), sim.Gbps.Time(last*funnelSize)/4)
 		f.await(time.Second, "the longer messages", allArrived(f.from, f.to))
 	})
@@ -201,7 +201,7 @@ func TestSenderThatOnlyAsksHoldsUpNoOther(t *testing.T) {
 	}
 }
 
-func TestMessageBesideALongFlowGetsItsAllowance(t *testing.T) {
+func TestMessageBesideALongFlowGetsItsCredit(t *testing.T) {
 	eachFunnel(t, func(t *testing.T, f *funnel) {
 		f.ask(f.from, f.to)
 		sendAll(f.from, funnelSize)

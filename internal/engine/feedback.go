@@ -20,10 +20,10 @@ type feedbackTimer struct {
 }
 
 func (s *session) feedbackWaits() bool {
-	return s.reporter.Waiting() || s.conns.Waiting() || s.allowanceWaits()
+	return s.acks.Waiting() || s.conns.Waiting() || s.creditWaits()
 }
 func (s *session) feedbackUrgent() bool {
-	return s.reporter.Urgent() || s.conns.Copies() > 0 || s.inflow.due
+	return s.acks.Urgent() || s.conns.Copies() > 0 || s.inflow.due
 }
 
 // flushFeedback sends what waits if it is due, or starts its timer.
@@ -42,8 +42,8 @@ func (s *session) flushFeedback(now time.Duration) {
 		// After a quiet spell our best paths may be dead. Only a counted answer
 		// would show that; otherwise every repeat of it would go the same way. No
 		// keep-alive would either, while the peer's probes are heard.
-		back, probed := s.reporter.Back()
-		stale := (copies > 1 || probed) && s.ledger.Stale(now)
+		back, probed := s.acks.Back()
+		stale := (copies > 1 || probed) && s.history.Stale(now)
 		frames := s.takeFeedback(now, frameRoom)
 		c := control{frames: frames, counted: s.conns.Asks() || stale}
 		avoid := f.last
@@ -51,7 +51,7 @@ func (s *session) flushFeedback(now time.Duration) {
 			avoid = 0
 		}
 		f.last = 0
-		for _, share := range s.ledger.Spread(copies, avoid) {
+		for _, share := range s.history.Spread(copies, avoid) {
 			c := c
 			if grant && f.last == 0 {
 				c.counted, c.Urgent = true, true
@@ -65,7 +65,7 @@ func (s *session) flushFeedback(now time.Duration) {
 		}
 	}
 	f.due = Never
-	s.reporter.Flushed()
+	s.acks.Flushed()
 	s.conns.Flushed()
 }
 
@@ -82,16 +82,16 @@ func (s *session) ride(now time.Duration, room int) []byte {
 func (s *session) takeFeedback(now time.Duration, room int) []byte {
 	e := s.ep
 	e.frames = e.frames[:0]
-	if s.reporter.Waiting() {
-		e.feedback.Bad, e.feedback.Reports = uint32(s.ledger.KnownBad()), s.reporter.AppendReports(now, e.feedback.Reports[:0])
-		if e.marks = s.reporter.AppendMarks(e.marks[:0]); len(e.marks) > 0 && s.peerHas(wire.Marks) {
+	if s.acks.Waiting() {
+		e.feedback.Bad, e.feedback.Reports = uint32(s.history.KnownBad()), s.acks.AppendReports(now, e.feedback.Reports[:0])
+		if e.marks = s.acks.AppendMarks(e.marks[:0]); len(e.marks) > 0 && s.peerHas(wire.Marks) {
 			e.frames = wire.AppendMarks(e.frames, e.marks)
 		}
 		if e.frames = e.feedback.Append(e.frames); len(e.frames) > room {
 			return nil
 		}
-		s.reporter.Reported()
+		s.acks.Reported()
 	}
-	e.frames = s.conns.AppendFrames(now, s.appendAllowance(e.frames, room), room)
+	e.frames = s.conns.AppendFrames(now, s.appendCredit(e.frames, room), room)
 	return e.frames
 }

@@ -93,8 +93,8 @@ func addOptionalSeeds(f *testing.F) {
 	for _, frames := range [][]byte{
 		wire.Announce{Features: wire.All, Direct: netip.AddrPortFrom(serverAddr.Addr(), 4001)}.Append(nil),
 		report.Append(wire.AppendMarks(nil, []wire.Mark{{Count: 3}, {Path: 1, Plain: true}})),
-		wire.Allowance{Serial: 9}.Append(nil),
-		wire.Allowance{Serial: 9, Bytes: 5000}.Append(nil),
+		wire.Credit{Serial: 9}.Append(nil),
+		wire.Credit{Serial: 9, Bytes: 5000}.Append(nil),
 		wire.AppendBacklog(nil, 100_000),
 		stop(framing.Stop{Conn: wire.BundleConn, Flags: framing.FlagUnordered | framing.FlagAsk, Done: 1}),
 		stop(framing.Stop{Conn: wire.BundleConn, Flags: framing.FlagUnordered, Floor: 9, UnorderedNeeds: []framing.Need{{Symbols: 2}}}),

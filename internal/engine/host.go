@@ -46,8 +46,8 @@ const (
 	CE     = 0b11
 )
 
-// Train is packets for one route, each of Segment bytes.
-type Train struct {
+// Batch is packets for one route, each of Segment bytes.
+type Batch struct {
 	Route   Route
 	Data    []byte // valid only during Send, but see Block
 	Segment int
@@ -58,12 +58,12 @@ type Train struct {
 	// it can drop them to keep room for others, the suspect ones first.
 	Quiet, Suspect bool
 
-	// Early, on the last train of a Send, says that the engine has slow work to do
+	// Early, on the last batch of a Send, says that the engine has slow work to do
 	// before its next. The host may gain by sending at once.
 	Early bool
 
 	// Block points to the pooled buffer that holds Data, and that of the other
-	// trains of this Send. A host that sets *Block to nil has taken the buffer over,
+	// batches of this Send. A host that sets *Block to nil has taken the buffer over,
 	// and may use the data until it recycles that.
 	Block *[]byte
 }
@@ -77,7 +77,7 @@ type Arrival struct {
 
 // ClientHost is what a Client runs on. Its methods must not call the engine.
 type ClientHost interface {
-	Send([]Train)
+	Send([]Batch)
 	// OpenSocket opens a socket that reaches remote at least. Local may be zero,
 	// and port 0 draws a fresh one.
 	OpenSocket(local netip.Addr, port uint16, remote netip.AddrPort) (Socket, error)
@@ -89,7 +89,7 @@ type ClientHost interface {
 // ServerHost is what a Server runs on. Its methods must not call the engine,
 // but for Observe and Route on a connection that is being admitted.
 type ServerHost interface {
-	Send([]Train)
+	Send([]Batch)
 	// Admit takes a new connection and gives it a logical port. If it declines,
 	// the client asks again later.
 	Admit(c *Conn) (port uint16, ok bool)

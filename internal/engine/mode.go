@@ -28,12 +28,12 @@ func newMode(b *Burst) mode {
 }
 
 // MaxPriorities bounds the length of Config.Priorities.
-const MaxPriorities = recovery.MaxRanks
+const MaxPriorities = recovery.MaxPriorities
 
-// priorities holds the traffic class of each rank, and the sizes between ranks.
+// priorities holds the traffic class of each priority, and the sizes between priorities.
 type priorities struct {
-	classes []uint8
-	ranks   schedule.Ranks
+	classes    []uint8
+	priorities schedule.Priorities
 }
 
 func newPriorities(cfg *Config) (p priorities) {
@@ -41,8 +41,8 @@ func newPriorities(cfg *Config) (p priorities) {
 		return priorities{classes: []uint8{cfg.DSCP << 2}}
 	}
 	for _, priority := range cfg.Priorities {
-		p.classes, p.ranks = append(p.classes, priority.DSCP<<2), append(p.ranks, priority.MaxSize)
+		p.classes, p.priorities = append(p.classes, priority.DSCP<<2), append(p.priorities, priority.MaxSize)
 	}
-	p.ranks = p.ranks[:len(p.ranks)-1]
+	p.priorities = p.priorities[:len(p.priorities)-1]
 	return p
 }

@@ -7,19 +7,19 @@ import (
 )
 
 // outputSize is the most bytes handed to the host at once.
-const outputSize = 2 * schedule.MaxBatch
+const outputSize = 2 * schedule.MaxSend
 
 // earlySize is the fewest bytes whose repairs take longer than a system call.
 const earlySize = 32 << 10
 
-// output gathers packets into trains. It holds its buffer only between a first
+// output gathers packets into batches. It holds its buffer only between a first
 // packet and the next send.
 type output struct {
-	host   interface{ Send([]Train) }
-	buf    []byte
-	trains []Train
+	host    interface{ Send([]Batch) }
+	buf     []byte
+	batches []Batch
 
-	// These go into the trains of the packets that are added next.
+	// These go into the batches of the packets that are added next.
 	class          uint8
 	quiet, suspect bool
 }
@@ -41,31 +41,31 @@ func (o *output) next() []byte { return o.buf[len(o.buf):] }
 // next reserve or send.
 func (o *output) add(route Route, packet []byte) {
 	o.buf = o.buf[:len(o.buf)+len(packet)]
-	if n := len(o.trains); n > 0 {
-		if last := &o.trains[n-1]; last.Segment == len(packet) && last.Route == route &&
+	if n := len(o.batches); n > 0 {
+		if last := &o.batches[n-1]; last.Segment == len(packet) && last.Route == route &&
 			last.Class == o.class && last.Quiet == o.quiet && last.Suspect == o.suspect {
 			last.Data = last.Data[:len(last.Data)+len(packet)]
 			return
 		}
 	}
-	o.trains = append(o.trains, Train{Route: route, Data: packet, Segment: len(packet), Class: o.class, Quiet: o.quiet, Suspect: o.suspect, Block: &o.buf})
+	o.batches = append(o.batches, Batch{Route: route, Data: packet, Segment: len(packet), Class: o.class, Quiet: o.quiet, Suspect: o.suspect, Block: &o.buf})
 }
 
 // sendEarly comes before repairs are computed. It lets a long burst of sources
 // travel meanwhile.
 func (o *output) sendEarly() {
 	if len(o.buf) >= earlySize {
-		o.trains[len(o.trains)-1].Early = true
+		o.batches[len(o.batches)-1].Early = true
 		o.send()
 	}
 }
 
 // send hands everything to the host.
 func (o *output) send() {
-	if len(o.trains) > 0 {
-		o.host.Send(o.trains)
-		clear(o.trains)
-		o.trains = o.trains[:0]
+	if len(o.batches) > 0 {
+		o.host.Send(o.batches)
+		clear(o.batches)
+		o.batches = o.batches[:0]
 	}
 	buffer.Put(o.buf)
 	o.buf = nil

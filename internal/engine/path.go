@@ -51,7 +51,7 @@ func (s *session) route(now time.Duration, slot int, route Route) *path {
 		s.ep.totals.PathsReplaced++
 	}
 	p := s.paths[slot]
-	p.Path, p.route, p.foreign = s.ledger.Route(now, slot), route, false
+	p.Path, p.route, p.foreign = s.history.Route(now, slot), route, false
 	s.Wake()
 	return p
 }

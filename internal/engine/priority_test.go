@@ -149,7 +149,7 @@ func TestStatsNameTheLimit(t *testing.T) {
 		return server.got == client.toWrite
 	})
 	assert.True(t, seen[congestion.ByWindow])
-	assert.False(t, seen[congestion.ByAllowance])
+	assert.False(t, seen[congestion.ByCredit])
 
 	w.net.Bottleneck[sim.ToServer].Conditions = sim.Conditions{Police: 10 * sim.Mbps, Bucket: 10 * kib}
 	client.send(mib)

@@ -197,10 +197,10 @@ func (r *remote) open(c *Conn) bool {
 // be unreachable or another answers.
 func (r *remote) recall(now time.Duration) {
 	for _, s := range r.sessions {
-		if s.opening.Len() == 0 || !s.ledger.Stranded() {
+		if s.opening.Len() == 0 || !s.history.AllPathsDown() {
 			continue
 		}
-		if s.unreachable() || now-s.ledger.Heard() > doubtTimeout && r.answering() {
+		if s.unreachable() || now-s.history.Heard() > doubtTimeout && r.answering() {
 			s.withdrawDials(now)
 		}
 	}

@@ -10,8 +10,8 @@ const (
 	// openSpan is the most connection numbers from the oldest that a client is
 	// still opening on (§6). The server remembers that many.
 	openSpan = 1024
-	// maxGraves bounds the ended sessions that a server remembers by ID.
-	maxGraves = 1 << 14
+	// maxTimeWait bounds the ended sessions that a server remembers by ID.
+	maxTimeWait = 1 << 14
 )
 
 // idWindow remembers which connection numbers of a session have been used, so
@@ -34,24 +34,24 @@ func (w *idWindow) use(id uint64) {
 	w.bits[id%openSpan/64] |= 1 << (id % 64)
 }
 
-// graveyard remembers ended sessions while a cookie could bring them back.
-type graveyard struct {
-	ids    map[uint64]struct{}
-	graves ring.Queue[grave]
+// timeWaitTable remembers ended sessions while a cookie could bring them back.
+type timeWaitTable struct {
+	ids      map[uint64]struct{}
+	timeWait ring.Queue[endedSession]
 	// floor is the end of the latest session forgotten. A cookie must be newer to
 	// start a session, so forgetting early, when full, is safe too.
 	floor  time.Duration
 	forgot bool // floor is set
 }
 
-type grave struct {
+type endedSession struct {
 	id    uint64
 	ended time.Duration
 }
 
-func (g *graveyard) add(now time.Duration, id uint64) {
-	for g.graves.Len() >= maxGraves || g.graves.Len() > 0 && now-g.graves.At(0).ended > cookieLifetime {
-		old := g.graves.Pop()
+func (g *timeWaitTable) add(now time.Duration, id uint64) {
+	for g.timeWait.Len() >= maxTimeWait || g.timeWait.Len() > 0 && now-g.timeWait.At(0).ended > cookieLifetime {
+		old := g.timeWait.Pop()
 		delete(g.ids, old.id)
 		g.floor, g.forgot = old.ended, true
 	}
@@ -59,13 +59,13 @@ func (g *graveyard) add(now time.Duration, id uint64) {
 		g.ids = make(map[uint64]struct{})
 	}
 	g.ids[id] = struct{}{}
-	g.graves.Push(grave{id, now})
+	g.timeWait.Push(endedSession{id, now})
 }
 
-func (g *graveyard) has(id uint64) bool {
+func (g *timeWaitTable) has(id uint64) bool {
 	_, ok := g.ids[id]
 	return ok
 }
 
 // tooOld reports whether a cookie could belong to a forgotten session.
-func (g *graveyard) tooOld(issued time.Duration) bool { return g.forgot && issued <= g.floor }
+func (g *timeWaitTable) tooOld(issued time.Duration) bool { return g.forgot && issued <= g.floor }

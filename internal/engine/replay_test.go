@@ -30,15 +30,15 @@ func TestIDWindowRemembersItsSpanAndRefusesWhatIsOlder(t *testing.T) {
 	})
 }
 
-func TestGraveyardStopsEveryOldCookie(t *testing.T) {
+func TestTimeWaitTableStopsEveryOldCookie(t *testing.T) {
 	for _, gap := range []time.Duration{0, time.Microsecond, 10 * time.Millisecond} {
-		const sessions = 2 * maxGraves
-		var g graveyard
+		const sessions = 2 * maxTimeWait
+		var g timeWaitTable
 		for id := range uint64(sessions) {
 			g.add(time.Duration(id)*gap, id)
 		}
-		require.LessOrEqual(t, len(g.ids), maxGraves)
-		require.Equal(t, len(g.ids), g.graves.Len())
+		require.LessOrEqual(t, len(g.ids), maxTimeWait)
+		require.Equal(t, len(g.ids), g.timeWait.Len())
 		for id := range uint64(sessions) {
 			// A session's cookies were issued before it ended.
 			if !g.has(id) && !g.tooOld(time.Duration(id)*gap) {
@@ -50,8 +50,8 @@ func TestGraveyardStopsEveryOldCookie(t *testing.T) {
 	}
 }
 
-func TestGraveyardForgetsOnceCookiesHaveExpired(t *testing.T) {
-	var g graveyard
+func TestTimeWaitTableForgetsOnceCookiesHaveExpired(t *testing.T) {
+	var g timeWaitTable
 	require.False(t, g.tooOld(0))
 	g.add(0, 1)
 	g.add(cookieLifetime, 2)

@@ -9,7 +9,7 @@ import (
 	"github.com/cloudburst/cloudburst/paths"
 )
 
-// This file builds a session's packets, and enters them in its ledger.
+// This file builds a session's packets, and enters them in its history.
 
 // control describes a packet without a symbol.
 type control struct {
@@ -49,28 +49,28 @@ func (s *session) sendControl(now time.Duration, p *path, c control) {
 	}
 	framing.Seal(packet)
 	// Nobody would learn that an uncounted packet was marked, or dropped for its ECT.
-	ect := c.ECT || h.Counted && s.ledger.ECT()
-	s.add(p, packet, c.Rank, ect)
+	ect := c.ECT || h.Counted && s.history.ECT()
+	s.add(p, packet, c.Priority, ect)
 	s.ep.totals.CountSent(len(packet))
 	if h.Counted {
-		s.ledger.Send(now, p.Path, recovery.Packet[stream.Ref]{Size: len(packet), Rank: c.Rank, ECT: ect, Trial: c.Trial})
+		s.history.Send(now, p.Path, recovery.Packet[stream.Ref]{Size: len(packet), Priority: c.Priority, ECT: ect, Trial: c.Trial})
 	}
 }
 
 // add takes the packet that was built on the output.
-func (s *session) add(p *path, packet []byte, rank int, ect bool) {
+func (s *session) add(p *path, packet []byte, priority int, ect bool) {
 	out, classes := &s.ep.out, s.ep.priorities.classes
-	if out.class = classes[rank]; ect {
+	if out.class = classes[priority]; ect {
 		out.class |= ECT
 	}
 	out.add(p.route, packet)
 	out.class = classes[0]
 }
 
-// takesFeedback reports whether feedback may ride on a share of m. A longer train's
-// packets must be equal in size, and feedback has the first rank.
+// takesFeedback reports whether feedback may ride on a share of m. A longer batch's
+// packets must be equal in size, and feedback has the first priority.
 func takesFeedback(m *stream.Message, share paths.Share) bool {
-	return share.Packets == 1 && m.Rank == 0
+	return share.Packets == 1 && m.Priority == 0
 }
 
 // Send implements schedule.Wire.
@@ -86,7 +86,7 @@ func (s *session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 	// Feedback keeps a packet within the base size, which is sure to fit.
 	room := recovery.BasePacketSize - m.PacketSize()
 	if !takesFeedback(m, shares[0]) || room < rideRoom {
-		s.leadWithAllowance(now, s.paths[shares[0].Slot])
+		s.leadWithCredit(now, s.paths[shares[0].Slot])
 	}
 	e.out.reserve(total*m.PacketSize() + len(shares)*frameRoom)
 	h := framing.Header{Type: framing.TypeSession, ID: s.id, Counted: true}
@@ -97,7 +97,7 @@ func (s *session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 		sources = uint32(m.K())
 	}
 	e.coded, e.unsealed = e.coded[:0], e.unsealed[:0]
-	left, sent := total, recovery.Packet[stream.Ref]{Cargo: m.Ref(), Rank: m.Rank, ECT: s.ledger.ECT()}
+	left, sent := total, recovery.Packet[stream.Ref]{Payload: m.Ref(), Priority: m.Priority, ECT: s.history.ECT()}
 	for _, share := range shares {
 		p := s.paths[share.Slot]
 		for range share.Packets {
@@ -117,10 +117,10 @@ func (s *session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 			} else {
 				e.coded, e.unsealed = append(e.coded, packet[body:]), append(e.unsealed, packet)
 			}
-			s.add(p, packet, m.Rank, sent.ECT)
-			m.Launch(len(packet))
+			s.add(p, packet, m.Priority, sent.ECT)
+			m.Sent(len(packet))
 			sent.Size = len(packet)
-			s.ledger.Send(now, p.Path, sent)
+			s.history.Send(now, p.Path, sent)
 			s.congestion.Sent(now, len(packet))
 		}
 	}
@@ -134,7 +134,7 @@ func (s *session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 	}
 	s.symbols += uint64(total * size)
 	if m.K() > 1 {
-		s.ledger.WantLarger(total * size)
+		s.history.WantLarger(total * size)
 	}
 	m.Watch(now)
 }

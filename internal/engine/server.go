@@ -18,11 +18,11 @@ const challengeInterval = time.Millisecond
 // has returned a cookie, and never answers it with more bytes than it sent.
 type Server struct {
 	endpoint
-	shared  *Instance
-	host    ServerHost
-	byID    map[uint64]*serverSession
-	cookies cookieJar
-	graves  graveyard
+	shared   *Instance
+	host     ServerHost
+	byID     map[uint64]*serverSession
+	cookies  cookieJar
+	timeWait timeWaitTable
 }
 
 // NewServer returns the only server of a new instance.
@@ -39,7 +39,7 @@ func newServer(in *Instance, cfg Config, host ServerHost) *Server {
 func (sv *Server) StopAccepting() { sv.shared.StopAccepting() }
 
 // Knows reports whether the server has, or lately had, a session with that ID.
-func (sv *Server) Knows(id uint64) bool { return sv.byID[id] != nil || sv.graves.has(id) }
+func (sv *Server) Knows(id uint64) bool { return sv.byID[id] != nil || sv.timeWait.has(id) }
 
 // Starts reports whether a packet has the right to start a session. It changes nothing.
 func (sv *Server) Starts(now time.Duration, from Route, packet []byte) bool {
@@ -116,7 +116,7 @@ func (sv *Server) Receive(now time.Duration, a Arrival, packet []byte) {
 		sv.answerHello(now, from, h.ID, len(packet))
 	case h.Type == framing.TypeReset && s != nil && h.Instance == 0:
 		s.end(now, ErrReset)
-	case h.Type == framing.TypeReset && sv.graves.has(h.ID):
+	case h.Type == framing.TypeReset && sv.timeWait.has(h.ID):
 		// A client says goodbye on several paths.
 	default:
 		sv.totals.Drops.Unknown++
@@ -187,13 +187,13 @@ func (sv *Server) onSessionPacket(now time.Duration, s *serverSession, a Arrival
 // startSession answers a packet of an unknown session, and returns the session
 // if the packet may start it.
 func (sv *Server) startSession(now time.Duration, from Route, id uint64, join *framing.Join, size int) *serverSession {
-	if join == nil || !join.First || sv.graves.has(id) {
+	if join == nil || !join.First || sv.timeWait.has(id) {
 		sv.totals.Drops.Unknown++
 		sv.sendBare(from, &framing.Header{Type: framing.TypeReset, ID: id, Instance: sv.instance}, size)
 		return nil
 	}
 	issued, ok := sv.cookies.check(now, from.Remote, join.Cookie)
-	if !ok || sv.graves.tooOld(issued) {
+	if !ok || sv.timeWait.tooOld(issued) {
 		sv.totals.Drops.Unknown++
 		sv.sendCookie(now, from, id, size)
 		return nil
@@ -257,5 +257,5 @@ func (*serverSession) unopened(*stream.Conn, error) bool { return false }
 func (s *serverSession) ended(now time.Duration) {
 	delete(s.sv.byID, s.id)
 	s.sv.shared.removeSession(s.account)
-	s.sv.graves.add(now, s.id)
+	s.sv.timeWait.add(now, s.id)
 }

@@ -62,8 +62,8 @@ type session struct {
 	announcement announcement
 
 	conns      stream.Mux
-	ledger     recovery.Ledger[stream.Ref]
-	reporter   recovery.Reporter
+	history    recovery.History[stream.Ref]
+	acks       recovery.AckTracker
 	congestion congestion.Controller
 	inflow     inflow
 	policy     schedule.Policy
@@ -78,11 +78,11 @@ func (e *endpoint) addSession(now time.Duration, s *session, side side, id uint6
 		congestion: congestion.NewController(), feedback: feedbackTimer{due: Never},
 	}
 	s.policy = e.mode.newPolicy(schedule.Link{
-		Wire: s, Ledger: &s.ledger, Congestion: &s.congestion, Bundler: &s.conns.Bundler, Ranks: e.priorities.ranks,
+		Wire: s, History: &s.history, Congestion: &s.congestion, Bundler: &s.conns.Bundler, Priorities: e.priorities.priorities,
 		Systematic: e.cfg.Code.Systematic(), Overhead: ipOverhead(origin.Remote.Addr()),
 	})
-	s.ledger.Init(now, rtt, s, recovery.Config{Liveness: e.liveness, Ration: &e.ration, SeqOrigin: e.cfg.SeqOrigin, Log: s.log})
-	s.reporter.SeqOrigin, s.announcement.sending = e.cfg.SeqOrigin, e.instance == 0
+	s.history.Init(now, rtt, s, recovery.Config{Liveness: e.liveness, ProbeLimiter: &e.limiter, SeqOrigin: e.cfg.SeqOrigin, Log: s.log})
+	s.acks.SeqOrigin, s.announcement.sending = e.cfg.SeqOrigin, e.instance == 0
 	s.conns.Init(&e.env, s, s.policy, s.log)
 	s.inflow.Owner = s
 	e.sessions = append(e.sessions, s)
@@ -98,7 +98,7 @@ func (s *session) Wake() {
 	}
 }
 
-func (s *session) Timeout() time.Duration                   { return s.ledger.RTT().Timeout() }
+func (s *session) Timeout() time.Duration                   { return s.history.RTT().Timeout() }
 func (s *session) Stranger(stop *framing.Stop) *stream.Conn { return s.side.stranger(stop) }
 func (s *session) Unopened(c *stream.Conn, err error) bool  { return s.side.unopened(c, err) }
 
@@ -106,11 +106,11 @@ func (s *session) Unopened(c *stream.Conn, err error) bool  { return s.side.unop
 func (s *session) receive(now time.Duration, a Arrival, h *framing.Header, frames []byte) {
 	s.excusePause(now)
 	s.confirmed, s.doubt = true, false
-	s.ledger.OnPacket(now)
+	s.history.OnPacket(now)
 	s.Wake()
 	if s.path(int(h.Path)) != nil && h.Counted {
-		s.ep.inlet.Missing(now, s.reporter.Gap(h))
-		if !s.reporter.Arrived(a.At, h, a.ECN) {
+		s.ep.grants.Missing(now, s.acks.Gap(h))
+		if !s.acks.Arrived(a.At, h, a.ECN) {
 			return // a duplicate
 		}
 	}
@@ -126,10 +126,10 @@ func (s *session) receive(now time.Duration, a Arrival, h *framing.Header, frame
 			s.conns.OnGone(sc.Gone)
 		case framing.KindSymbol:
 			symbol = true
-			s.ledger.OnCargo(now)
+			s.history.OnPayload(now)
 			s.symbols += uint64(len(sc.Symbol.Data))
-			if incomplete := s.conns.OnSymbol(&sc.Symbol); s.peerHas(wire.Allowances) {
-				s.ep.inlet.Arrived(now, &s.inflow.Sender, framing.HeaderSize+len(frames), incomplete, s.Timeout())
+			if incomplete := s.conns.OnSymbol(&sc.Symbol); s.peerHas(wire.Credits) {
+				s.ep.grants.Arrived(now, &s.inflow.Sender, framing.HeaderSize+len(frames), incomplete, s.Timeout())
 				s.inflow.renew = true
 			}
 		default:
@@ -156,8 +156,8 @@ func (s *session) onOptional(now time.Duration, kind framing.Kind, body []byte) 
 		}
 	case wire.KindMarks:
 		s.ep.marks, ok = wire.ParseMarks(s.ep.marks[:0], body)
-	case wire.KindAllowance:
-		var a wire.Allowance
+	case wire.KindCredit:
+		var a wire.Credit
 		if ok = a.Parse(body); ok {
 			s.congestion.Allow(now, a)
 		}
@@ -177,14 +177,14 @@ func (s *session) onOptional(now time.Duration, kind framing.Kind, body []byte) 
 func (s *session) excusePause(now time.Duration) {
 	if pause := now - s.due; pause > 0 {
 		s.due, s.doubtSince = Never, s.doubtSince+pause
-		s.ledger.Excuse(now, pause)
+		s.history.Excuse(now, pause)
 	}
 }
 
 // flush runs the session's timers, sends, and sets its next deadline.
 func (s *session) flush(now time.Duration) {
 	s.excusePause(now)
-	s.ledger.RTT().SetSlack(s.ep.ration.Slack(now))
+	s.history.RTT().SetSlack(s.ep.limiter.Slack(now))
 	if now >= s.expiry() {
 		if s.doubt {
 			s.end(now, ErrReset)
@@ -193,21 +193,21 @@ func (s *session) flush(now time.Duration) {
 		}
 		return
 	}
-	s.ep.out.suspect = now-s.ledger.Asked() > max(suspectAfter, 2*s.Timeout())
-	s.ep.out.quiet = now-s.ledger.Heard() > quietAfter
-	next := s.ledger.DetectLoss(now)
+	s.ep.out.suspect = now-s.history.Asked() > max(suspectAfter, 2*s.Timeout())
+	s.ep.out.quiet = now-s.history.Heard() > quietAfter
+	next := s.history.DetectLoss(now)
 	s.updateCongestion(now)
-	if s.ledger.CheckMTU(now) {
+	if s.history.CheckMTU(now) {
 		s.congestion.Acquit()
 		s.conns.Recut(recovery.BasePacketSize)
 	}
 	s.conns.RunTimers(now)
 	next = min(next, s.policy.Send(now))
-	next = min(next, s.ledger.SearchMTU(now))
+	next = min(next, s.history.SearchMTU(now))
 	s.flushFeedback(now)
-	next = min(next, s.ledger.Probe(now))
-	if s.ledger.Resting(now) {
-		s.ledger.Trim()
+	next = min(next, s.history.Probe(now))
+	if s.history.Resting(now) {
+		s.history.Trim()
 		s.conns.Trim()
 	}
 	s.ep.out.suspect, s.ep.out.quiet = false, false
@@ -219,14 +219,14 @@ func (s *session) flush(now time.Duration) {
 // expiry returns when the session ends unless the peer is heard.
 func (s *session) expiry() time.Duration {
 	if s.doubt {
-		return s.doubtSince + doubtTimeout + 4*s.ledger.RTT().Smoothed()
+		return s.doubtSince + doubtTimeout + 4*s.history.RTT().Smoothed()
 	}
-	return s.ledger.Expiry()
+	return s.history.Expiry()
 }
 
 // leave ends the session, and tells the peer on a few paths.
 func (s *session) leave(now time.Duration) {
-	for _, share := range s.ledger.Spread(stream.FarewellCopies, 0) {
+	for _, share := range s.history.Spread(stream.CloseCopies, 0) {
 		h := framing.Header{Type: framing.TypeReset, ID: s.id, Instance: s.ep.instance}
 		s.ep.sendBare(s.paths[share.Slot].route, &h, framing.HelloSize)
 	}
@@ -245,7 +245,7 @@ func (s *session) end(now time.Duration, err error) {
 	last.index = s.index
 	e.sessions = swapDelete(e.sessions, s.index)
 	e.timers.Stop(&s.timer)
-	e.inlet.Forget(&s.inflow.Sender)
+	e.grants.Forget(&s.inflow.Sender)
 	s.side.ended(now)
 }
 

@@ -133,7 +133,7 @@ func (sp *socketPool) takeOwn(t *target, count *int) (*socket, error) {
 	return &socket{Socket: opened, users: 1, count: count}, nil
 }
 
-// release ends one use of s. Trains for it must have been sent if it is the last.
+// release ends one use of s. Batches for it must have been sent if it is the last.
 func (sp *socketPool) release(s *socket) {
 	if s.users--; s.users > 0 {
 		return

@@ -58,7 +58,7 @@ func (e *endpoint) Totals() Totals {
 	t.Drops.Limit += e.env.Refused
 	t.Drops.Malformed += e.env.Malformed
 	for _, s := range e.sessions {
-		t.RTTSum += s.ledger.RTT().Smoothed()
+		t.RTTSum += s.history.RTT().Smoothed()
 		if t.Limited[s.congestion.Limit()]++; s.congestion.Active() {
 			t.PacingRate += s.congestion.Rate()
 		}
@@ -102,8 +102,8 @@ type PathStats struct {
 func (c *Conn) Stats() Stats {
 	stats := Stats{Traffic: c.Traffic()}
 	if s := c.session(); s != nil {
-		stats.RTT, stats.MTU = s.ledger.RTT().Smoothed(), s.ledger.PacketSize()+ipOverhead(s.origin.Remote.Addr())
-		stats.Window, stats.PacingRate, stats.ECN = s.congestion.Window(), s.congestion.Rate(), s.ledger.ECT()
+		stats.RTT, stats.MTU = s.history.RTT().Smoothed(), s.history.PacketSize()+ipOverhead(s.origin.Remote.Addr())
+		stats.Window, stats.PacingRate, stats.ECN = s.congestion.Window(), s.congestion.Rate(), s.history.ECT()
 		if stats.Limit = s.congestion.Limit(); stats.Limit == congestion.Unlimited && c.Blocked() {
 			stats.Limit = congestion.ByReader
 		}

@@ -127,7 +127,7 @@ func (p *prober) send(from *port, ecn uint8) (at time.Duration, tooLarge bool) {
 	}
 	framing.Seal(p.packet)
 	at = p.now()
-	_, err := from.socket.Send([]udp.Train{{Data: p.packet, Class: uint8(p.opts.DSCP)<<2 | ecn}})
+	_, err := from.socket.Send([]udp.Batch{{Data: p.packet, Class: uint8(p.opts.DSCP)<<2 | ecn}})
 	switch {
 	case err == nil:
 		p.packets++

@@ -33,13 +33,13 @@ func benchmarkRoundTrip(b *testing.B, size int) {
 	client, server := pair(b, loopback4)
 	var wg sync.WaitGroup
 	wg.Go(func() {
-		reply := []Train{{Remote: client.LocalAddr(), Data: make([]byte, 64)}}
+		reply := []Batch{{Remote: client.LocalAddr(), Data: make([]byte, 64)}}
 		for awaitBytes(server.poller, size) {
 			_, _ = server.Send(reply)
 		}
 	})
 	defer wg.Wait()
-	request := []Train{{Data: make([]byte, size), Segment: 1452}}
+	request := []Batch{{Data: make([]byte, size), Segment: 1452}}
 	b.SetBytes(int64(size))
 	b.ReportAllocs()
 	for b.Loop() {

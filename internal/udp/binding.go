@@ -85,9 +85,9 @@ func dialBinding(local netip.Addr, remote netip.AddrPort) (binding, error) {
 	return binding{family: f, local: netip.AddrPortFrom(local, 0), remote: remote, hearsErrors: true}, nil
 }
 
-// route returns the addresses to put on a train's datagrams. They are zero
+// route returns the addresses to put on a batch's datagrams. They are zero
 // where the socket already fixes them.
-func (b *binding) route(t *Train) (local netip.Addr, remote netip.AddrPort, err error) {
+func (b *binding) route(t *Batch) (local netip.Addr, remote netip.AddrPort, err error) {
 	if b.dialled() {
 		return local, remote, nil
 	}

@@ -20,7 +20,7 @@ const (
 
 	// maxEvents leaves each ready socket at least two places in a batch.
 	// Epoll rotates through the sockets when more are ready.
-	maxEvents = batchSize / 2
+	maxEvents = maxPackets / 2
 )
 
 // OpenHearsErrors tells whether sockets from [Poller.Open] report ICMP errors.
@@ -151,7 +151,7 @@ func (p *Poller) dispatch(events []unix.EpollEvent) (timerFired bool) {
 			if p.inbox == nil {
 				p.inbox = inboxes.Get().(*inbox)
 			}
-			share := (batchSize - len(p.packets)) / (len(events) - i)
+			share := (maxPackets - len(p.packets)) / (len(events) - i)
 			p.packets = p.inbox.read(p.packets, s, event.Events, share)
 		}
 	}

@@ -55,7 +55,7 @@ func TestTrainsAreOffloadedWithinKernelLimits(t *testing.T) {
 		calls = append(calls, sizes)
 		return sendmmsg(fd, messages)
 	}
-	send(t, client, Train{Data: make([]byte, 70_000), Segment: 1400}, Train{Data: make([]byte, 655), Segment: 10})
+	send(t, client, Batch{Data: make([]byte, 70_000), Segment: 1400}, Batch{Data: make([]byte, 655), Segment: 10})
 	assert.Equal(t, [][]int{{46 * 1400, 4 * 1400, 640, 15}}, calls)
 
 	packets, err := server.poller.Wait()
@@ -71,23 +71,23 @@ func TestGSORefused(t *testing.T) {
 			needOffloads(t, server.poller)
 			local := netip.MustParseAddr("127.0.0.2")
 			client := dial(t, newPoller(t, Options{}), netip.AddrPortFrom(local, server.LocalAddr().Port()))
-			train := Train{Remote: client.LocalAddr(), Local: local, Data: []byte("aabbc"), Segment: 2}
+			batch := Batch{Remote: client.LocalAddr(), Local: local, Data: []byte("aabbc"), Segment: 2}
 
 			// The full segments fail singly too, so GSO is not the cause.
 			refuse(server.poller, errno, func(size int) bool { return size >= 2 })
-			dropped, err := server.Send([]Train{train})
+			dropped, err := server.Send([]Batch{batch})
 			assert.Equal(t, 2, dropped)
 			assert.ErrorIs(t, err, errno)
 			expect(t, client.poller, "c")
 			assert.True(t, usesGSO(server.poller))
 
 			refuse(server.poller, errno, func(size int) bool { return size > 2 })
-			send(t, server, train, train)
+			send(t, server, batch, batch)
 			expect(t, client.poller, "aa", "bb", "c", "aa", "bb", "c")
 			assert.False(t, usesGSO(server.poller))
 
 			refuse(server.poller, unix.EPERM, func(size int) bool { return size > 2 })
-			send(t, server, train)
+			send(t, server, batch)
 			expect(t, client.poller, "aa", "bb", "c")
 		})
 	}
@@ -97,7 +97,7 @@ func TestGSORefusedByTheKernel(t *testing.T) {
 	client, server := pair(t, loopback4)
 	needOffloads(t, client.poller)
 	require.NoError(t, client.setOption(unix.SOL_SOCKET, unix.SO_NO_CHECK, 1))
-	send(t, client, Train{Data: []byte("aabbc"), Segment: 2})
+	send(t, client, Batch{Data: []byte("aabbc"), Segment: 2})
 	expect(t, server.poller, "aa", "bb", "c")
 	assert.False(t, usesGSO(client.poller))
 }
@@ -106,7 +106,7 @@ func TestSegmentsAboveTheMTU(t *testing.T) {
 	client, server := pair(t, loopback4)
 	needOffloads(t, client.poller)
 	refuse(client.poller, unix.EMSGSIZE, func(size int) bool { return size > 1280 })
-	dropped, err := client.Send([]Train{{Data: append(make([]byte, 3*1400), "tail"...), Segment: 1400}, text("next")})
+	dropped, err := client.Send([]Batch{{Data: append(make([]byte, 3*1400), "tail"...), Segment: 1400}, text("next")})
 	assert.Equal(t, 3, dropped)
 	assert.ErrorIs(t, err, unix.EMSGSIZE)
 	expect(t, server.poller, "tail", "next")
@@ -119,7 +119,7 @@ func TestSendErrorsDropOnlyTheirDatagrams(t *testing.T) {
 			client, server := pair(t, loopback4)
 			needOffloads(t, client.poller)
 			refuse(client.poller, errno, func(size int) bool { return size > 1 })
-			dropped, err := client.Send([]Train{text("a"), {Data: []byte("xxyyz"), Segment: 2}, text("b"), text("xx"), text("c")})
+			dropped, err := client.Send([]Batch{text("a"), {Data: []byte("xxyyz"), Segment: 2}, text("b"), text("xx"), text("c")})
 			assert.Equal(t, 4, dropped)
 			assert.Equal(t, os.NewSyscallError("sendmmsg", errno), err)
 			expect(t, server.poller, "a", "b", "c")
@@ -133,7 +133,7 @@ func TestRefusalQuotesThePayloadPastOtherErrors(t *testing.T) {
 	client, server := pair(t, loopback6)
 	require.NoError(t, server.Close())
 	// The oversize datagram puts errors of another kind in the queue.
-	dropped, _ := client.Send([]Train{{Data: make([]byte, 65_520)}, text("one"), text("two")})
+	dropped, _ := client.Send([]Batch{{Data: make([]byte, 65_520)}, text("one"), text("two")})
 	assert.Equal(t, 1, dropped)
 	for i, packet := range receive(t, client.poller, 2) {
 		assert.Equal(t, unix.ECONNREFUSED, packet.Err)
@@ -155,7 +155,7 @@ func TestErrorWithoutQueueEntryIsCleared(t *testing.T) {
 func TestBusySocketStarvesNoOther(t *testing.T) {
 	client, busy := pair(t, loopback4)
 	calm := listen(t, busy.poller, "udp", loopback4)
-	for range 3 * batchSize {
+	for range 3 * maxPackets {
 		send(t, client, text("busy"))
 	}
 	send(t, dial(t, client.poller, calm.LocalAddr()), text("calm"))
@@ -197,13 +197,13 @@ func TestCloseReleasesDescriptors(t *testing.T) {
 func TestSteadyStateDoesNotAllocate(t *testing.T) {
 	p := newPoller(t, Options{})
 	server := listen(t, p, "udp", netip.Addr{})
-	trains := []Train{{Remote: netip.AddrPortFrom(loopback4, server.LocalAddr().Port()), Local: loopback4, Data: make([]byte, 5000), Segment: 1400, Class: 2}}
+	batches := []Batch{{Remote: netip.AddrPortFrom(loopback4, server.LocalAddr().Port()), Local: loopback4, Data: make([]byte, 5000), Segment: 1400, Class: 2}}
 	// The race detector makes pools drop items at random, so take the best.
 	fewest := math.Inf(1)
 	for try := 0; try < 200 && fewest > 0; try++ {
 		fewest = min(fewest, testing.AllocsPerRun(1, func() {
 			p.SetTimer(time.Minute)
-			_, sendErr := server.Send(trains)
+			_, sendErr := server.Send(batches)
 			if packets, err := p.Wait(); sendErr != nil || len(packets) == 0 {
 				t.Fatal(sendErr, err)
 			}
@@ -225,16 +225,16 @@ func TestDeadPeerCostsOthersNothingOnASharedSocket(t *testing.T) {
 		shared, err := newPoller(t, Options{}).Open(netip.Addr{}, 0)
 		require.NoError(t, err)
 		require.NoError(t, dead.Close())
-		const n = 3 * batchSize
+		const n = 3 * maxPackets
 		for range n {
-			send(t, shared, Train{Remote: dead.LocalAddr(), Data: []byte("lost")}, Train{Remote: live.LocalAddr(), Data: []byte("kept")})
+			send(t, shared, Batch{Remote: dead.LocalAddr(), Data: []byte("lost")}, Batch{Remote: live.LocalAddr(), Data: []byte("kept")})
 		}
 		assert.Len(t, receive(t, live.poller, n), n)
 
-		send(t, live, Train{Remote: netip.AddrPortFrom(ip, shared.LocalAddr().Port()), Data: []byte("reply")})
+		send(t, live, Batch{Remote: netip.AddrPortFrom(ip, shared.LocalAddr().Port()), Data: []byte("reply")})
 		got := receive(t, shared.poller, n+1)
-		assert.Equal(t, "reply", string(got[batchSize/2].Data), "data comes in the first batch")
-		for _, packet := range slices.Delete(got, batchSize/2, batchSize/2+1) {
+		assert.Equal(t, "reply", string(got[maxPackets/2].Data), "data comes in the first batch")
+		for _, packet := range slices.Delete(got, maxPackets/2, maxPackets/2+1) {
 			assert.Equal(t, unix.ECONNREFUSED, packet.Err)
 			assert.Equal(t, dead.LocalAddr(), packet.Remote)
 			assert.Equal(t, "lost", string(packet.Data))

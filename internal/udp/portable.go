@@ -44,7 +44,7 @@ func newArrival(packet Packet) *arrival {
 }
 
 func (p *Poller) open() error {
-	p.arrivals = make(chan *arrival, 8*batchSize)
+	p.arrivals = make(chan *arrival, 8*maxPackets)
 	p.ready = make(chan struct{}, 1)
 	p.done = make(chan struct{})
 	p.timer = time.NewTimer(time.Hour)
@@ -109,7 +109,7 @@ func (p *Poller) wait(r *Reader) error {
 
 // readReady takes a batch of arrivals.
 func (p *Poller) readReady() {
-	for range min(len(p.arrivals), batchSize) {
+	for range min(len(p.arrivals), maxPackets) {
 		p.accept(<-p.arrivals)
 	}
 	if len(p.arrivals) > 0 {
@@ -227,12 +227,12 @@ func (s *Socket) report(err error) Packet {
 	return Packet{Socket: s, Remote: s.remote, Err: icmpError(err)}
 }
 
-func (s *Socket) send(trains []Train, l *losses) {
-	for i := range trains {
-		t := &trains[i]
+func (s *Socket) send(batches []Batch, l *losses) {
+	for i := range batches {
+		t := &batches[i]
 		local, remote, err := s.route(t)
 		if err != nil {
-			l.addTrain(t, err)
+			l.addBatch(t, err)
 			continue
 		}
 		if t.Class != s.class {

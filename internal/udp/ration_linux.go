@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// Quiet and suspect trains pass freely until these parts of a send buffer are
+	// Quiet and suspect batches pass freely until these parts of a send buffer are
 	// full. Beyond, the trickle of each kind can fill trickleShare. All are divisors.
 	quietShare   = 2
 	suspectShare = 8
@@ -24,7 +24,7 @@ const (
 
 var errRationed = errors.New("no room for more packets to silent peers")
 
-// A ration keeps trains for silent peers from filling a socket's send buffer. A packet
+// A ration keeps batches for silent peers from filling a socket's send buffer. A packet
 // counts against that until it leaves the host, and one for a vanished host of our
 // own subnet waits for ARP or neighbour discovery all the while.
 //
@@ -39,8 +39,8 @@ type ration struct {
 	quietAt, suspectAt time.Time // when the next of the trickle may pass
 }
 
-// admit reports whether a quiet or suspect train may join those in the outbox.
-func (s *Socket) admit(t *Train, out *outbox, l *losses) bool {
+// admit reports whether a quiet or suspect batch may join those in the outbox.
+func (s *Socket) admit(t *Batch, out *outbox, l *losses) bool {
 	r := &s.ration
 	share, trickleAt := quietShare, &r.quietAt
 	if t.Suspect {

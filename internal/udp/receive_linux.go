@@ -15,11 +15,11 @@ import (
 // An inbox is the memory behind the packets of one Wait: packet i is in slot i.
 // Pollers share inboxes, so an idle one holds none.
 type inbox struct {
-	headers   [batchSize]mmsghdr
-	envelopes [batchSize]envelope
+	headers   [maxPackets]mmsghdr
+	envelopes [maxPackets]envelope
 
 	// The padding keeps short packets from competing for the same cache sets.
-	buffers [batchSize][maxReceive + 256]byte
+	buffers [maxPackets][maxReceive + 256]byte
 }
 
 var inboxes = sync.Pool{New: func() any {

@@ -41,18 +41,18 @@ func (m message) datagrams() int { return countDatagrams(len(m.data), m.segment)
 
 var outboxes = sync.Pool{New: func() any { return new(outbox) }}
 
-func (s *Socket) send(trains []Train, l *losses) {
+func (s *Socket) send(batches []Batch, l *losses) {
 	out := outboxes.Get().(*outbox)
 	defer outboxes.Put(out)
 	s.ration.reset()
-	for i := range trains {
-		t := &trains[i]
+	for i := range batches {
+		t := &batches[i]
 		local, remote, err := s.route(t)
 		if err == nil && (t.Quiet || t.Suspect) && !s.dialled() && !s.admit(t, out, l) {
 			err = errRationed
 		}
 		if err != nil {
-			l.addTrain(t, err)
+			l.addBatch(t, err)
 			continue
 		}
 		segment := t.segmentSize()

@@ -63,7 +63,7 @@ func (s *Socket) tune() {
 	if p.gro.Load() && s.setOption(unix.SOL_UDP, unix.UDP_GRO, 1) != nil {
 		p.gro.Store(false)
 	}
-	// A kernel without GSO would ignore the control message and send a train as
+	// A kernel without GSO would ignore the control message and send a batch as
 	// one datagram. Any kernel with GRO has GSO.
 	if !p.gro.Load() && p.gso.Load() && s.setOption(unix.SOL_UDP, unix.UDP_SEGMENT, 0) != nil {
 		p.gso.Store(false)

@@ -31,7 +31,7 @@ func TestDSCPReachesTheWire(t *testing.T) {
 
 		remote := netip.MustParseAddrPort(conn.LocalAddr().String())
 		for _, s := range []*Socket{dial(t, p, remote), listen(t, p, "udp", ip), listen(t, p, "udp", netip.Addr{})} {
-			send(t, s, Train{Remote: remote, Local: ip, Data: []byte("ab"), Segment: 1, Class: dscp << 2})
+			send(t, s, Batch{Remote: remote, Local: ip, Data: []byte("ab"), Segment: 1, Class: dscp << 2})
 			for range 2 {
 				control := make([]byte, 64)
 				_, n, _, _, err := conn.ReadMsgUDP(make([]byte, 8), control)
@@ -50,7 +50,7 @@ func TestDSCPReachesTheWire(t *testing.T) {
 func TestNeverFragments(t *testing.T) {
 	needAddr(t, loopback6)
 	client, server := pair(t, loopback6)
-	dropped, err := client.Send([]Train{{Data: make([]byte, 65_520)}, text("small")})
+	dropped, err := client.Send([]Batch{{Data: make([]byte, 65_520)}, text("small")})
 	assert.Equal(t, 1, dropped)
 	assert.ErrorIs(t, err, unix.EMSGSIZE)
 	expect(t, server.poller, "small")
@@ -64,14 +64,14 @@ func plainListener(t *testing.T, ip netip.Addr) *net.UDPConn {
 	return conn
 }
 
-func TestEachTrainCarriesItsECN(t *testing.T) {
+func TestEachBatchCarriesItsECN(t *testing.T) {
 	eachFamily(t, func(t *testing.T, ip netip.Addr) {
 		for _, bound := range []netip.Addr{ip, {}} {
 			server := listen(t, newPoller(t, Options{DSCP: 10}), "udp", bound)
 			client := dial(t, newPoller(t, Options{}), netip.AddrPortFrom(ip, server.LocalAddr().Port()))
 			for _, class := range []uint8{2, 0, 46<<2 | 3, 10 << 2, 1} {
 				for from, to := range map[*Socket]*Socket{client: server, server: client} {
-					send(t, from, Train{Remote: client.LocalAddr(), Local: ip, Data: []byte("ab"), Segment: 1, Class: class})
+					send(t, from, Batch{Remote: client.LocalAddr(), Local: ip, Data: []byte("ab"), Segment: 1, Class: class})
 					for _, packet := range receive(t, to.poller, 2) {
 						assert.Equal(t, class&ecnMask, packet.ECN, "class %#x from %v", class, from.LocalAddr())
 					}

@@ -24,11 +24,11 @@ const (
 	// The system may grant less.
 	socketBuffer = 4 << 20
 
-	// maxReceive bounds one receive, be it a datagram or an offloaded train.
+	// maxReceive bounds one receive, be it a datagram or an offloaded batch.
 	maxReceive = 64 << 10
 
-	// batchSize is the most packets that one Wait returns.
-	batchSize = 32
+	// maxPackets is the most packets that one Wait returns.
+	maxPackets = 32
 
 	// maxAttempts bounds the sends of one datagram. A socket that hears of ICMP
 	// errors reports one for an earlier datagram by failing the next call, unsent.
@@ -42,7 +42,7 @@ const (
 
 // Options apply to all sockets of a Poller.
 type Options struct {
-	DSCP int // 0 to 63; trains of this class, with ECT(0), are the cheapest to send
+	DSCP int // 0 to 63; batches of this class, with ECT(0), are the cheapest to send
 }
 
 // A Packet is one or more datagrams from one sender, or the news of an ICMP error.
@@ -65,9 +65,9 @@ type Packet struct {
 	Err syscall.Errno
 }
 
-// A Train is a series of datagrams for one destination.
+// A Batch is a series of datagrams for one destination.
 // A dialled socket ignores the addresses.
-type Train struct {
+type Batch struct {
 	Remote netip.AddrPort
 	Local  netip.Addr // source address on a wildcard socket; zero: the system's choice
 
@@ -79,13 +79,13 @@ type Train struct {
 	Class uint8 // IP traffic class: DSCP<<2 | ECN
 
 	// Quiet says that the destination has not been heard lately, and Suspect that it
-	// seems to be gone. On Linux, such trains are dropped before they can fill a send
+	// seems to be gone. On Linux, such batches are dropped before they can fill a send
 	// buffer that others share, the suspect ones first.
 	Quiet, Suspect bool
 }
 
-// segmentSize returns the size of the train's first datagram, at least 1.
-func (t *Train) segmentSize() int {
+// segmentSize returns the size of the batch's first datagram, at least 1.
+func (t *Batch) segmentSize() int {
 	if t.Segment <= 0 || t.Segment > len(t.Data) {
 		return max(len(t.Data), 1)
 	}
@@ -271,18 +271,18 @@ func (s *Socket) ID() uint32 { return s.id }
 // LocalAddr returns the address to which the socket is bound.
 func (s *Socket) LocalAddr() netip.AddrPort { return s.local }
 
-// Send sends the trains in order, without blocking. A datagram that the system
+// Send sends the batches in order, without blocking. A datagram that the system
 // refuses does not stop the others; Send counts it and returns the last reason.
-func (s *Socket) Send(trains []Train) (dropped int, err error) {
+func (s *Socket) Send(batches []Batch) (dropped int, err error) {
 	var l losses
 	if s.closed {
-		for i := range trains {
-			l.addTrain(&trains[i], net.ErrClosed)
+		for i := range batches {
+			l.addBatch(&batches[i], net.ErrClosed)
 		}
 		return l.count, net.ErrClosed
 	}
 	raceBeforeSend()
-	s.send(trains, &l)
+	s.send(batches, &l)
 	return l.count, l.err
 }
 
@@ -309,6 +309,6 @@ func (l *losses) add(datagrams int, err error) {
 	l.err = err
 }
 
-func (l *losses) addTrain(t *Train, err error) {
+func (l *losses) addBatch(t *Batch, err error) {
 	l.add(countDatagrams(len(t.Data), t.segmentSize()), err)
 }

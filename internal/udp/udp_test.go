@@ -70,8 +70,8 @@ func eachFamily(t *testing.T, test func(t *testing.T, ip netip.Addr)) {
 	}
 }
 
-func send(t testing.TB, s *Socket, trains ...Train) {
-	dropped, err := s.Send(trains)
+func send(t testing.TB, s *Socket, batches ...Batch) {
+	dropped, err := s.Send(batches)
 	require.NoError(t, err)
 	require.Zero(t, dropped)
 }
@@ -118,14 +118,14 @@ func expectQuiet(t testing.TB, p *Poller) {
 	require.GreaterOrEqual(t, time.Since(start), delay)
 }
 
-func text(s string) Train { return Train{Data: []byte(s)} }
+func text(s string) Batch { return Batch{Data: []byte(s)} }
 
 func TestRoundTrip(t *testing.T) {
 	eachFamily(t, func(t *testing.T, ip netip.Addr) {
 		client, server := pair(t, ip)
 		send(t, client, text("ping"))
 		assert.Equal(t, []Packet{{Socket: server, Remote: client.LocalAddr(), Data: []byte("ping"), Segment: 4}}, receive(t, server.poller, 1))
-		send(t, server, Train{Remote: client.LocalAddr(), Data: []byte("pong!"), Segment: 1400})
+		send(t, server, Batch{Remote: client.LocalAddr(), Data: []byte("pong!"), Segment: 1400})
 		assert.Equal(t, []Packet{{Socket: client, Remote: server.LocalAddr(), Data: []byte("pong!"), Segment: 5}}, receive(t, client.poller, 1))
 	})
 }
@@ -144,21 +144,21 @@ func TestTrainsKeepTheirBoundaries(t *testing.T) {
 			for datagram := range slices.Chunk(data, shape[1]) {
 				want = append(want, string(datagram))
 			}
-			send(t, client, Train{Data: data, Segment: shape[1]}, Train{}, text("end"))
+			send(t, client, Batch{Data: data, Segment: shape[1]}, Batch{}, text("end"))
 			expect(t, server.poller, append(want, "end")...)
 		}
 	})
 }
 
-func TestManyTrains(t *testing.T) {
+func TestManyBatches(t *testing.T) {
 	client, server := pair(t, loopback4)
-	var trains []Train
+	var batches []Batch
 	var want []string
 	for i := range 150 {
 		want = append(want, string(rune('A'+i)))
-		trains = append(trains, text(want[i]))
+		batches = append(batches, text(want[i]))
 	}
-	send(t, client, trains...)
+	send(t, client, batches...)
 	expect(t, server.poller, want...)
 }
 
@@ -187,7 +187,7 @@ func TestWildcardRepliesFromTheAddressDialled(t *testing.T) {
 			assert.Equal(t, ip, got.Local)
 			assert.Equal(t, client.LocalAddr(), got.Remote)
 			// A connected socket drops replies from any other address.
-			send(t, server, Train{Remote: got.Remote, Local: got.Local, Data: []byte("aabbc"), Segment: 2})
+			send(t, server, Batch{Remote: got.Remote, Local: got.Local, Data: []byte("aabbc"), Segment: 2})
 			expect(t, client.poller, "aa", "bb", "c")
 		})
 	}
@@ -239,7 +239,7 @@ func TestBadArguments(t *testing.T) {
 		assert.ErrorIs(t, err, syscall.EADDRINUSE)
 	}
 
-	dropped, err := server.Send([]Train{
+	dropped, err := server.Send([]Batch{
 		{Data: []byte("nowhere"), Segment: 4},
 		{Remote: netip.AddrPortFrom(loopback6, server.LocalAddr().Port()), Data: []byte("wrong family")},
 		{Remote: server.LocalAddr(), Data: []byte("fine")},
@@ -252,7 +252,7 @@ func TestBadArguments(t *testing.T) {
 func TestOversizeDatagramDropsOnlyItself(t *testing.T) {
 	client, server := pair(t, loopback4)
 	const size = 70_000
-	dropped, err := client.Send([]Train{text("before"), {Data: append(make([]byte, size), "tail"...), Segment: size}, text("after")})
+	dropped, err := client.Send([]Batch{text("before"), {Data: append(make([]byte, size), "tail"...), Segment: size}, text("after")})
 	assert.Equal(t, 1, dropped)
 	assert.Error(t, err)
 	expect(t, server.poller, "before", "tail", "after")
@@ -289,7 +289,7 @@ func TestDeadPeerDoesNotDisturbAListener(t *testing.T) {
 	client, server := pair(t, loopback4)
 	dead := dial(t, client.poller, server.LocalAddr())
 	require.NoError(t, dead.Close())
-	send(t, server, Train{Remote: dead.LocalAddr(), Data: []byte("lost")}, Train{Remote: client.LocalAddr(), Data: []byte("kept")})
+	send(t, server, Batch{Remote: dead.LocalAddr(), Data: []byte("lost")}, Batch{Remote: client.LocalAddr(), Data: []byte("kept")})
 	expect(t, client.poller, "kept")
 	expectQuiet(t, server.poller)
 }
@@ -297,12 +297,12 @@ func TestDeadPeerDoesNotDisturbAListener(t *testing.T) {
 func TestManySockets(t *testing.T) {
 	client, server := pair(t, loopback4)
 	ids := map[uint32]bool{}
-	for range 3 * batchSize {
+	for range 3 * maxPackets {
 		s := dial(t, client.poller, server.LocalAddr())
 		ids[s.ID()] = true
-		send(t, server, Train{Remote: s.LocalAddr(), Data: []byte(s.LocalAddr().String())})
+		send(t, server, Batch{Remote: s.LocalAddr(), Data: []byte(s.LocalAddr().String())})
 	}
-	require.Len(t, ids, 3*batchSize)
+	require.Len(t, ids, 3*maxPackets)
 	assert.NotContains(t, ids, uint32(0))
 	for _, packet := range receive(t, client.poller, len(ids)) {
 		assert.Equal(t, packet.Socket.LocalAddr().String(), string(packet.Data))
@@ -331,7 +331,7 @@ func TestTimer(t *testing.T) {
 		defer wg.Wait()
 		wg.Go(func() {
 			time.Sleep(20 * time.Millisecond)
-			_, err := client.Send([]Train{text("late")})
+			_, err := client.Send([]Batch{text("late")})
 			assert.NoError(t, err)
 		})
 		packets, err := server.poller.Wait()
@@ -359,7 +359,7 @@ func TestClose(t *testing.T) {
 	assert.ErrorIs(t, err, net.ErrClosed)
 	_, err = p.Dial(netip.Addr{}, client.LocalAddr())
 	assert.ErrorIs(t, err, net.ErrClosed)
-	dropped, err := server.Send([]Train{{Remote: client.LocalAddr(), Data: []byte("abc"), Segment: 2}})
+	dropped, err := server.Send([]Batch{{Remote: client.LocalAddr(), Data: []byte("abc"), Segment: 2}})
 	assert.Equal(t, 2, dropped)
 	assert.ErrorIs(t, err, net.ErrClosed)
 	assert.ErrorIs(t, server.Close(), net.ErrClosed)
@@ -387,7 +387,7 @@ func TestSocketsCloseDuringWait(t *testing.T) {
 	})
 	for i := range 1000 {
 		s := dial(t, client.poller, server.LocalAddr())
-		send(t, server, Train{Remote: s.LocalAddr(), Data: []byte(s.LocalAddr().String())})
+		send(t, server, Batch{Remote: s.LocalAddr(), Data: []byte(s.LocalAddr().String())})
 		client.poller.SetTimer(time.Duration(i) * time.Microsecond)
 		for range i % 4 {
 			runtime.Gosched()
@@ -404,7 +404,7 @@ func TestSendHappensBeforeReceive(t *testing.T) {
 	defer wg.Wait()
 	wg.Go(func() {
 		shared = 1
-		_, _ = client.Send([]Train{text("set")})
+		_, _ = client.Send([]Batch{text("set")})
 	})
 	expect(t, server.poller, "set")
 	assert.Equal(t, 1, shared)
@@ -433,11 +433,11 @@ func TestDrainNeverOvertakesWait(t *testing.T) {
 	}
 	send(t, client, text("first"))
 	expect(t, p, "first")
-	for range 2 * batchSize {
+	for range 2 * maxPackets {
 		send(t, client, text("more"))
 	}
 	assert.False(t, p.Drain(count))
 	p.Release()
-	require.Eventually(t, func() bool { return p.Drain(count) && drained == 2*batchSize }, patience, time.Millisecond)
+	require.Eventually(t, func() bool { return p.Drain(count) && drained == 2*maxPackets }, patience, time.Millisecond)
 	expectQuiet(t, p)
 }

@@ -27,7 +27,7 @@ const (
 	Unlimited Limit = iota
 	ByWindow
 	ByPacing
-	ByAllowance
+	ByCredit
 	ByReader // the peer's flow control, which a Controller does not see
 )
 
@@ -57,27 +57,27 @@ type Request struct {
 	Overtakes  bool // a long flow waits behind it
 	Ranked     bool // and will not stand in that flow's queue, having a priority over it
 	Tiny       bool // it may overtake those that overtake
-	Exempt     bool // the allowance does not apply
+	Exempt     bool // the credit does not apply
 	Flows      int  // connections that wait
 }
 
 // Controller is the congestion control of a session. All its paths and
 // connections share it.
 type Controller struct {
-	window    window
-	pacer     pacer
-	policer   policer
-	allowance allowance
-	network   Network
-	inFlight  int
-	busy      time.Duration // when a packet last left or landed
-	limit     Limit
-	unasked   int // bytes sent since the last that asked for a report
+	window   window
+	pacer    pacer
+	policer  policer
+	credit   credit
+	network  Network
+	inFlight int
+	busy     time.Duration // when a packet last left or landed
+	limit    Limit
+	unasked  int // bytes sent since the last that asked for a report
 }
 
 // NewController returns the controller of a new session.
 func NewController() Controller {
-	return Controller{window: newWindow(), pacer: newPacer(), allowance: allowance{bytes: unlimited}}
+	return Controller{window: newWindow(), pacer: newPacer(), credit: credit{bytes: unlimited}}
 }
 
 // Acquit forgets what loss has taught, when its cause turns out to be no congestion.
@@ -133,7 +133,7 @@ func (c *Controller) Update(now time.Duration, n Network) {
 		c.busy = now
 	}
 	c.pacer.waiting = false
-	c.allowance.lapse(now)
+	c.credit.lapse(now)
 }
 
 // Admit returns how many of the packets may leave now. With none, it also
@@ -164,9 +164,9 @@ func (c *Controller) Admit(now time.Duration, r Request) (packets int, retry tim
 	}
 	packets = min(r.Packets, room)
 	switch {
-	case !r.Exempt && c.allowance.bytes <= 0:
-		c.limit = ByAllowance
-		return 0, c.allowance.until
+	case !r.Exempt && c.credit.bytes <= 0:
+		c.limit = ByCredit
+		return 0, c.credit.until
 	case packets < least:
 		c.limit = ByWindow
 		c.window.fill(r.Flows)
@@ -180,7 +180,7 @@ func (c *Controller) Admit(now time.Duration, r Request) (packets int, retry tim
 	}
 	packets = min(packets, max(tokens/r.PacketSize, 1))
 	if !r.Exempt {
-		packets = min(packets, (c.allowance.bytes+r.PacketSize-1)/r.PacketSize)
+		packets = min(packets, (c.credit.bytes+r.PacketSize-1)/r.PacketSize)
 	}
 	return packets, timer.Never
 }
@@ -205,11 +205,11 @@ func (c *Controller) Sent(now time.Duration, size int) {
 	c.inFlight, c.busy = c.inFlight+size, now
 	c.window.use(c.inFlight)
 	c.pacer.tokens -= size
-	c.allowance.spend(size)
+	c.credit.spend(size)
 }
 
-// Landed records that it is in flight no longer, whatever became of it.
-func (c *Controller) Landed(now time.Duration, size int) { c.inFlight, c.busy = c.inFlight-size, now }
+// Removed records that it is in flight no longer, whatever became of it.
+func (c *Controller) Removed(now time.Duration, size int) { c.inFlight, c.busy = c.inFlight-size, now }
 
 // Sample records the round trip of a packet of symbols.
 func (c *Controller) Sample(rtt time.Duration) {
@@ -227,7 +227,7 @@ func (c *Controller) Arrived(p Packet, marked, wasLate bool) {
 func (c *Controller) Missed(p Packet) {
 	c.window.missed(p)
 	c.policer.missed(p)
-	c.allowance.spend(-p.Size)
+	c.credit.spend(-p.Size)
 }
 
 // Lost records a loss, on a path with a queue or without.

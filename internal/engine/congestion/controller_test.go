@@ -71,7 +71,7 @@ func (f *flow) run(rounds int, network func(bytes int) fate) {
 				f.Sample(fate.rtt)
 				f.Arrived(p, fate.marks != nil && fate.marks(p.Path), false)
 			}
-			f.Landed(f.now, p.Size)
+			f.Removed(f.now, p.Size)
 		}
 		f.n.Arrived, f.n.RTT = f.n.Sent, fate.rtt
 		f.Update(f.now, f.n)
@@ -194,27 +194,27 @@ func TestLossThatNoRateCuresIsNotTakenForAPolicer(t *testing.T) {
 	}
 }
 
-func TestAllowanceHoldsUntilItIsRaisedOrLapses(t *testing.T) {
+func TestCreditHoldsUntilItIsRaisedOrLapses(t *testing.T) {
 	f, r := newFlow(100*us), Request{PacketSize: Segment, Packets: 64, Alone: true}
 	admitted := func() int {
 		n, _ := f.Admit(f.now, r)
 		return n
 	}
-	f.Allow(f.now, wire.Allowance{Serial: 2, Bytes: 0})
+	f.Allow(f.now, wire.Credit{Serial: 2, Bytes: 0})
 	require.Zero(t, admitted())
-	require.Equal(t, ByAllowance, f.Limit())
+	require.Equal(t, ByCredit, f.Limit())
 
 	require.True(t, f.ShouldAsk(f.now, 64*Segment))
 	f.Asked(f.now, 64*Segment)
 	require.False(t, f.ShouldAsk(f.now, 64*Segment))
 	require.True(t, f.ShouldAsk(f.AskAt(), 64*Segment), "the question may be lost")
 
-	f.Allow(f.now, wire.Allowance{Serial: 1, Bytes: wire.Unlimited})
-	require.Zero(t, admitted(), "an overtaken allowance")
+	f.Allow(f.now, wire.Credit{Serial: 1, Bytes: wire.Unlimited})
+	require.Zero(t, admitted(), "an overtaken credit")
 	f.Sent(f.now, Segment)
-	f.Allow(f.now, wire.Allowance{Serial: 3, Bytes: 11 * Segment})
+	f.Allow(f.now, wire.Credit{Serial: 3, Bytes: 11 * Segment})
 	require.Equal(t, 10, admitted(), "what is in flight counts")
 
-	f.Update(f.now+allowanceLifetime, f.n)
+	f.Update(f.now+creditLifetime, f.n)
 	require.Equal(t, 64, admitted())
 }

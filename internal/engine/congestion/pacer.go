@@ -3,7 +3,7 @@ package congestion
 import "time"
 
 // pacer is a token bucket. It is as deep as a whole burst on a quiet network,
-// where long trains save system calls, and grows shallower with each sign that
+// where long batches save system calls, and grows shallower with each sign that
 // a queue is short.
 type pacer struct {
 	tokens  int // may be negative

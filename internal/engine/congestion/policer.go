@@ -3,7 +3,7 @@ package congestion
 import "time"
 
 const (
-	// An epoch has at least epochBytes of verdicts, and two round trips.
+	// An epoch has at least epochBytes of events, and two round trips.
 	epochBytes = 32 * Segment
 	// An epoch is lossy above heavyLoss, and clean below lightLoss; both count
 	// from the loss that no rate has cured.
@@ -31,7 +31,7 @@ type policer struct {
 	// The epoch.
 	after      uint64 // packets up to this order left before it
 	start      time.Duration
-	got, spent int  // bytes that arrived, and that have a verdict
+	got, spent int  // bytes that arrived, and that have a event
 	held       bool // the sender had more than it could send
 }
 
@@ -60,7 +60,7 @@ func (p *policer) missed(packet Packet) {
 
 // update ends the epoch if it is over, and reports whether that lowered the rate.
 func (p *policer) update(now time.Duration, n *Network) (lowered bool) {
-	span := now - p.start - n.RTT // its first verdict took a round trip
+	span := now - p.start - n.RTT // its first event took a round trip
 	if p.spent < epochBytes || span <= n.RTT {
 		return false
 	}

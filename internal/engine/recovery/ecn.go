@@ -19,15 +19,15 @@ type ecnCheck struct {
 }
 
 // EnableECN notes that the peer echoes marks.
-func (l *Ledger[T]) EnableECN() { l.ecn.echoed = true }
+func (l *History[T]) EnableECN() { l.ecn.echoed = true }
 
 // ECT reports whether packets should be sent as ECN-capable.
-func (l *Ledger[T]) ECT() bool { return l.ecn.on }
+func (l *History[T]) ECT() bool { return l.ecn.on }
 
-// checkECN sends ECT pings while cargo flows, until one has arrived intact.
-func (l *Ledger[T]) checkECN(now time.Duration) {
+// checkECN sends ECT pings while payload flows, until one has arrived intact.
+func (l *History[T]) checkECN(now time.Duration) {
 	e := &l.ecn
-	if e.on || !e.echoed || l.loadedAt != now || now < e.nextAt || !l.ration.take(now, 2, false) {
+	if e.on || !e.echoed || l.loadedAt != now || now < e.nextAt || !l.limiter.take(now, 2, false) {
 		return
 	}
 	for _, share := range l.Spread(2, 0) {
@@ -38,7 +38,7 @@ func (l *Ledger[T]) checkECN(now time.Duration) {
 }
 
 // onECT takes the news that an ECT packet has arrived, perhaps without it.
-func (l *Ledger[T]) onECT(now time.Duration, sent *sentPacket[T], stripped bool) {
+func (l *History[T]) onECT(now time.Duration, sent *sentPacket[T], stripped bool) {
 	switch e := &l.ecn; {
 	case stripped:
 		// What strips ECT may strip CE too, and we would push aside those who see it.

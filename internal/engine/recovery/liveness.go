@@ -38,14 +38,14 @@ func ClientLiveness(timeout time.Duration) Liveness {
 }
 
 // OnPacket notes that the peer has been heard.
-func (l *Ledger[T]) OnPacket(now time.Duration) {
+func (l *History[T]) OnPacket(now time.Duration) {
 	l.heard, l.asked = now, timer.Never
 	l.excused = 0
 }
 
 // Excuse notes a time, up to now, in which our process did not run. It is
 // not the peer's silence.
-func (l *Ledger[T]) Excuse(now, pause time.Duration) {
+func (l *History[T]) Excuse(now, pause time.Duration) {
 	l.excused += pause
 	if pause > l.liveness.timeout/5 {
 		l.resumed = now
@@ -56,25 +56,25 @@ func (l *Ledger[T]) Excuse(now, pause time.Duration) {
 }
 
 // LimitKeepAlive has an idle peer pinged after at most d from now on.
-func (l *Ledger[T]) LimitKeepAlive(d time.Duration) { l.liveness.last = min(l.liveness.last, d) }
+func (l *History[T]) LimitKeepAlive(d time.Duration) { l.liveness.last = min(l.liveness.last, d) }
 
-// OnCargo notes that the peer has sent a symbol.
-func (l *Ledger[T]) OnCargo(now time.Duration) { l.active = now }
+// OnPayload notes that the peer has sent a symbol.
+func (l *History[T]) OnPayload(now time.Duration) { l.active = now }
 
 // Heard returns when the last packet came.
-func (l *Ledger[T]) Heard() time.Duration { return l.heard }
+func (l *History[T]) Heard() time.Duration { return l.heard }
 
 // Reported returns when the peer last told of a packet that had reached it.
-func (l *Ledger[T]) Reported() time.Duration { return l.reported }
+func (l *History[T]) Reported() time.Duration { return l.reported }
 
 // Asked returns since when the peer has owed an answer, or Never.
-func (l *Ledger[T]) Asked() time.Duration { return l.asked }
+func (l *History[T]) Asked() time.Duration { return l.asked }
 
-// Active returns when cargo last came or went.
-func (l *Ledger[T]) Active() time.Duration { return l.active }
+// Active returns when payload last came or went.
+func (l *History[T]) Active() time.Duration { return l.active }
 
 // Expiry returns when the peer counts as dead, unless it is heard.
-func (l *Ledger[T]) Expiry() time.Duration {
+func (l *History[T]) Expiry() time.Duration {
 	expiry := l.heard + l.excused + l.liveness.timeout
 	// A peer that talks but reports nothing is as good as silent. Behind a queue of
 	// seconds, though, a few lost reports take longer than the timeout.
@@ -87,20 +87,20 @@ func (l *Ledger[T]) Expiry() time.Duration {
 	return expiry
 }
 
-// Resting reports that a keep-alive has just left, and no cargo for a while.
-func (l *Ledger[T]) Resting(now time.Duration) bool {
+// Resting reports that a keep-alive has just left, and no payload for a while.
+func (l *History[T]) Resting(now time.Duration) bool {
 	return l.prober.aliveAt == now && now-l.active > time.Second
 }
 
 // keepAlive pings a peer that has been silent. Timeouts repeat the ping.
-func (l *Ledger[T]) keepAlive(now time.Duration) time.Duration {
-	first := max(l.liveness.first, time.Duration(l.ration.sessions)*sessionKeepAlive)
+func (l *History[T]) keepAlive(now time.Duration) time.Duration {
+	first := max(l.liveness.first, time.Duration(l.limiter.sessions)*sessionKeepAlive)
 	interval := min(max(2*(l.heard-l.active), first+l.rtt.Timeout()), l.liveness.last)
 	since := max(l.heard, l.prober.aliveAt)
 	if now < since+interval {
 		return since + interval
 	}
-	if !l.Silent() && (now-l.heard >= l.liveness.last || l.ration.take(now, 1, false)) {
+	if !l.Silent() && (now-l.heard >= l.liveness.last || l.limiter.take(now, 1, false)) {
 		l.ping(now, l.nextInTurn(), false)
 	}
 	l.prober.aliveAt = now

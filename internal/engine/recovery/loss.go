@@ -23,7 +23,7 @@ const (
 
 // OnReport applies the peer's report on one path, which reached our host at the
 // given time.
-func (l *Ledger[T]) OnReport(now, at time.Duration, r *framing.Report, mark wire.Mark) {
+func (l *History[T]) OnReport(now, at time.Duration, r *framing.Report, mark wire.Mark) {
 	if int(r.Path) >= len(l.paths) || l.paths[r.Path] == nil {
 		return
 	}
@@ -44,7 +44,7 @@ func (l *Ledger[T]) OnReport(now, at time.Duration, r *framing.Report, mark wire
 		if sent.state == resolved || r.Recent>>(covered-1-i)&1 == 0 {
 			continue
 		}
-		v := Verdict[T]{Marked: marks >= news}
+		v := Event[T]{Marked: marks >= news}
 		if i == covered-1 {
 			if v.Elapsed = now - sent.time; sent.ect {
 				l.onECT(now, sent, mark.Plain)
@@ -59,7 +59,7 @@ func (l *Ledger[T]) OnReport(now, at time.Duration, r *framing.Report, mark wire
 	// guess does no harm: STOP says what each message really needs.
 	for i := 0; i < covered-64 && news > 0; i++ {
 		if sent := p.sent.At(i); sent.state == flying || sent.state == late {
-			l.acknowledge(now, p, sent, Verdict[T]{Marked: marks >= news})
+			l.acknowledge(now, p, sent, Event[T]{Marked: marks >= news})
 			news--
 		}
 	}
@@ -69,7 +69,7 @@ func (l *Ledger[T]) OnReport(now, at time.Duration, r *framing.Report, mark wire
 }
 
 // measure takes delay and rate from the latest packet to arrive on a path.
-func (l *Ledger[T]) measure(now, at time.Duration, p *Path[T], sent *sentPacket[T], hold time.Duration) (rtt time.Duration, ok bool) {
+func (l *History[T]) measure(now, at time.Duration, p *Path[T], sent *sentPacket[T], hold time.Duration) (rtt time.Duration, ok bool) {
 	if sent.time >= p.Routed && !p.Up() {
 		p.SetUp()
 		p.pings = 0
@@ -83,8 +83,8 @@ func (l *Ledger[T]) measure(now, at time.Duration, p *Path[T], sent *sentPacket[
 		rtt = min(p.RTT(), elapsed)
 	}
 	l.rtt.sampleStall(elapsed - rtt)
-	for rank := range sent.rank + 1 {
-		if a := &l.arrived[rank]; sent.order > a.order {
+	for priority := range sent.priority + 1 {
+		if a := &l.arrived[priority]; sent.order > a.order {
 			a.rtt, a.stall = rtt, elapsed-rtt
 		}
 	}
@@ -100,9 +100,9 @@ func (l *Ledger[T]) measure(now, at time.Duration, p *Path[T], sent *sentPacket[
 	return rtt, true
 }
 
-func (l *Ledger[T]) acknowledge(now time.Duration, p *Path[T], sent *sentPacket[T], v Verdict[T]) {
-	for rank := range sent.rank + 1 {
-		l.arrived[rank].order, p.arrived[rank] = max(l.arrived[rank].order, sent.order), max(p.arrived[rank], sent.order)
+func (l *History[T]) acknowledge(now time.Duration, p *Path[T], sent *sentPacket[T], v Event[T]) {
+	for priority := range sent.priority + 1 {
+		l.arrived[priority].order, p.arrived[priority] = max(l.arrived[priority].order, sent.order), max(p.arrived[priority], sent.order)
 	}
 	l.delivered += uint64(sent.size)
 	l.intact++
@@ -116,7 +116,7 @@ func (l *Ledger[T]) acknowledge(now time.Duration, p *Path[T], sent *sentPacket[
 	l.settle(now, p, sent, resolved, v)
 }
 
-func (l *Ledger[T]) onReordering(now time.Duration) {
+func (l *History[T]) onReordering(now time.Duration) {
 	if l.reorder == 0 || now-l.reorderAt > l.rtt.smoothed {
 		l.reorder = min(max(2*l.reorder, l.rtt.smoothed/4, granularity), 2*l.rtt.Timeout())
 		l.reorderAt = now
@@ -130,7 +130,7 @@ func (l *Ledger[T]) onReordering(now time.Duration) {
 // Silence alone condemns nothing, it only draws probes: so neither a paused
 // receiver nor our own queued packets can set off a storm of repairs.
 // Only packets that have no priority over it count as later.
-func (l *Ledger[T]) DetectLoss(now time.Duration) time.Duration {
+func (l *History[T]) DetectLoss(now time.Duration) time.Duration {
 	if now-l.reorderAt > reorderLifetime {
 		l.reorder = 0
 	}
@@ -143,16 +143,16 @@ func (l *Ledger[T]) DetectLoss(now time.Duration) time.Duration {
 	return next
 }
 
-func (l *Ledger[T]) detectPathLoss(now time.Duration, p *Path[T], backlogged bool) time.Duration {
+func (l *History[T]) detectPathLoss(now time.Duration, p *Path[T], backlogged bool) time.Duration {
 	next := timer.Never
-	for i, covered := 0, p.covered(); i < p.sent.Len() && (next == timer.Never || l.ranks > 1); i++ {
+	for i, covered := 0, p.covered(); i < p.sent.Len() && (next == timer.Never || l.priorities > 1); i++ {
 		sent := p.sent.At(i)
 		if i >= covered && (p.InFlight == 0 || sent.order > l.arrived[0].order) {
 			break
 		}
-		latest := &l.arrived[sent.rank]
-		// Where ranks are mixed, a report's highest packet may have overtaken this one.
-		passed := i < covered && (sent.rank == 0 || sent.order < p.arrived[sent.rank])
+		latest := &l.arrived[sent.priority]
+		// Where priorities are mixed, a report's highest packet may have overtaken this one.
+		passed := i < covered && (sent.priority == 0 || sent.order < p.arrived[sent.priority])
 		if sent.state == resolved || !passed && (sent.state != flying || sent.order > latest.order) {
 			continue
 		}
@@ -169,10 +169,10 @@ func (l *Ledger[T]) detectPathLoss(now time.Duration, p *Path[T], backlogged boo
 		case passed && (l.reorder == 0 || sent.state != flying || now >= due):
 			l.lose(now, p, sent)
 		case now >= due:
-			if sent.loaded() && !l.Slow(now) && l.ration.has(now, len(l.paths), false) {
+			if sent.loaded() && !l.Slow(now) && l.limiter.has(now, len(l.paths), false) {
 				l.recheckPaths(now, sent.order)
 			}
-			l.miss(now, p, sent, late, Verdict[T]{Fate: Late})
+			l.miss(now, p, sent, late, Event[T]{Fate: Late})
 			p.SetDown(now)
 		default:
 			next = min(next, due)
@@ -193,7 +193,7 @@ func (l *Ledger[T]) detectPathLoss(now time.Duration, p *Path[T], backlogged boo
 // recheckPaths answers the first late packet in a while. What failed its path may
 // have failed others, so those that have carried nothing since must answer a ping
 // before a further round counts on them.
-func (l *Ledger[T]) recheckPaths(now time.Duration, order uint64) {
+func (l *History[T]) recheckPaths(now time.Duration, order uint64) {
 	for p := range l.Paths {
 		if p.InFlight == 0 && p.arrived[0] < order {
 			p.SetDown(now)
@@ -202,7 +202,7 @@ func (l *Ledger[T]) recheckPaths(now time.Duration, order uint64) {
 }
 
 // miss gives up waiting for a packet.
-func (l *Ledger[T]) miss(now time.Duration, p *Path[T], sent *sentPacket[T], state packetState, v Verdict[T]) {
+func (l *History[T]) miss(now time.Duration, p *Path[T], sent *sentPacket[T], state packetState, v Event[T]) {
 	if sent.state == flying && sent.loaded() {
 		l.mtu.missed(now, int(sent.size))
 		if state == late {
@@ -213,8 +213,8 @@ func (l *Ledger[T]) miss(now time.Duration, p *Path[T], sent *sentPacket[T], sta
 }
 
 // lose records that a packet will not arrive.
-func (l *Ledger[T]) lose(now time.Duration, p *Path[T], sent *sentPacket[T]) {
-	v := Verdict[T]{Fate: Lost, Blamed: sent.state != trial && sent.time >= p.Routed}
+func (l *History[T]) lose(now time.Duration, p *Path[T], sent *sentPacket[T]) {
+	v := Event[T]{Fate: Lost, Blamed: sent.state != trial && sent.time >= p.Routed}
 	if v.Blamed {
 		p.Lost(now)
 		p.PacketsLost++

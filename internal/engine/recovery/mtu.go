@@ -75,7 +75,7 @@ func (m *mtuSearch) missed(now time.Duration, size int) {
 
 // SearchMTU sends a probe of the next size if one is due, and returns when the
 // next is.
-func (l *Ledger[T]) SearchMTU(now time.Duration) time.Duration {
+func (l *History[T]) SearchMTU(now time.Duration) time.Duration {
 	m := &l.mtu
 	switch {
 	case m.sent < searchAfter || m.step == len(packetSizes)-1:
@@ -95,14 +95,14 @@ func (l *Ledger[T]) SearchMTU(now time.Duration) time.Duration {
 }
 
 // PacketSize returns the UDP payload that the paths are known to carry.
-func (l *Ledger[T]) PacketSize() int { return l.mtu.size() }
+func (l *History[T]) PacketSize() int { return l.mtu.size() }
 
 // WantLarger notes bytes of symbols that larger packets would have carried better.
-func (l *Ledger[T]) WantLarger(bytes int) { l.mtu.sent = min(l.mtu.sent+bytes, searchAfter) }
+func (l *History[T]) WantLarger(bytes int) { l.mtu.sent = min(l.mtu.sent+bytes, searchAfter) }
 
 // CheckMTU falls back to BasePacketSize when large packets have stopped
 // arriving, and reports whether it did.
-func (l *Ledger[T]) CheckMTU(now time.Duration) (fell bool) {
+func (l *History[T]) CheckMTU(now time.Duration) (fell bool) {
 	m := &l.mtu
 	if m.suspect == 0 || m.misses < blackHoleMisses || m.missedAt-m.suspectSince < blackHoleAfter {
 		return false

@@ -14,7 +14,7 @@ const assumedRoutes = 4
 
 // Path is one slot in the sending direction. Its sequence numbers outlive its
 // route: a fresh port that takes the slot over goes on counting.
-type Path[T Cargo] struct {
+type Path[T Payload] struct {
 	paths.Path
 	Slot                     int
 	Routed                   time.Duration // when it got its route
@@ -22,10 +22,10 @@ type Path[T Cargo] struct {
 
 	sent     ring.Queue[sentPacket[T]] // unresolved, and all after them; the last has seq nextSeq-1
 	nextSeq  uint32
-	highest  uint32           // the latest seq that the peer reported
-	count    uint32           // packets that the peer reported
-	marks    uint16           // and those of them with CE
-	arrived  [MaxRanks]uint64 // as Ledger.arrived, on this path
+	highest  uint32                // the latest seq that the peer reported
+	count    uint32                // packets that the peer reported
+	marks    uint16                // and those of them with CE
+	arrived  [MaxPriorities]uint64 // as History.arrived, on this path
 	lastSent time.Duration
 	pings    int // unanswered, since the path went down
 }
@@ -40,16 +40,16 @@ func (p *Path[T]) Reported(seq uint32) bool { return int32(p.highest-seq) >= 0 }
 func (p *Path[T]) covered() int { return max(0, p.sent.Len()-int(p.nextSeq-1-p.highest)) }
 
 // Slots returns one more than the highest slot in use.
-func (l *Ledger[T]) Slots() int { return len(l.paths) }
+func (l *History[T]) Slots() int { return len(l.paths) }
 
 // All returns the slots in use.
-func (l *Ledger[T]) All() paths.Mask { return l.set.All() }
+func (l *History[T]) All() paths.Mask { return l.set.All() }
 
 // Bad returns the paths that a fresh route would probably beat.
-func (l *Ledger[T]) Bad(now time.Duration) paths.Mask { return l.set.Bad(now) }
+func (l *History[T]) Bad(now time.Duration) paths.Mask { return l.set.Bad(now) }
 
 // Paths iterates over the slots in use.
-func (l *Ledger[T]) Paths(yield func(*Path[T]) bool) {
+func (l *History[T]) Paths(yield func(*Path[T]) bool) {
 	for _, p := range l.paths {
 		if p != nil && !yield(p) {
 			return
@@ -58,7 +58,7 @@ func (l *Ledger[T]) Paths(yield func(*Path[T]) bool) {
 }
 
 // Route gives a slot a new route, on which nothing is known yet. The path is down.
-func (l *Ledger[T]) Route(now time.Duration, slot int) *Path[T] {
+func (l *History[T]) Route(now time.Duration, slot int) *Path[T] {
 	for len(l.paths) <= slot {
 		l.paths, l.set = append(l.paths, nil), append(l.set, nil)
 	}
@@ -70,7 +70,7 @@ func (l *Ledger[T]) Route(now time.Duration, slot int) *Path[T] {
 		l.logPath("path replaced", p)
 		for i := range p.sent.Len() {
 			if sent := p.sent.At(i); sent.state == flying {
-				l.settle(now, p, sent, late, Verdict[T]{Fate: Abandoned})
+				l.settle(now, p, sent, late, Event[T]{Fate: Abandoned})
 			}
 		}
 	}
@@ -79,22 +79,22 @@ func (l *Ledger[T]) Route(now time.Duration, slot int) *Path[T] {
 	return p
 }
 
-func (l *Ledger[T]) logPath(msg string, p *Path[T]) {
+func (l *History[T]) logPath(msg string, p *Path[T]) {
 	l.log.LogAttrs(context.Background(), slog.LevelInfo, msg, slog.Int("path", p.Slot), slog.Bool("up", p.Up()), slog.Float64("loss", p.Loss()))
 }
 
 // Deal shares packets out among at most width paths. The result is valid until
 // the next call of Deal or Spread.
-func (l *Ledger[T]) Deal(packets, width int, avoid paths.Mask) []paths.Share {
+func (l *History[T]) Deal(packets, width int, avoid paths.Mask) []paths.Share {
 	return l.deal(paths.Load{Packets: packets, Width: width, Avoid: avoid})
 }
 
 // Spread returns the n best paths, or as many as there are.
-func (l *Ledger[T]) Spread(n int, avoid paths.Mask) []paths.Share {
+func (l *History[T]) Spread(n int, avoid paths.Mask) []paths.Share {
 	return l.deal(paths.Load{Packets: n, Width: n, Avoid: avoid, Apart: true})
 }
 
-func (l *Ledger[T]) deal(load paths.Load) []paths.Share {
+func (l *History[T]) deal(load paths.Load) []paths.Share {
 	// A lone burst may crowd onto the fastest paths. A long flow has filled them
 	// all, so each has only its part of the rate; crowding would then swing from
 	// path to path and leave links idle.

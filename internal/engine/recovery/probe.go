@@ -21,7 +21,7 @@ const (
 	strandedAfter = 50 * time.Millisecond
 	// ScoutInterval is the least time between two scouts.
 	ScoutInterval = 2 * time.Millisecond
-	// After scoutIdle without cargo, scoutEvery packets must have left since the last.
+	// After scoutIdle without payload, scoutEvery packets must have left since the last.
 	// What a scout learns is stale by the next of such rare calls.
 	scoutIdle  = 100 * time.Millisecond
 	scoutEvery = 8
@@ -47,22 +47,22 @@ func (p *prober) answered(now time.Duration) {
 }
 
 // Silent reports that the peer has left several probes unanswered.
-func (l *Ledger[T]) Silent() bool { return l.prober.timeouts > symbolProbes }
+func (l *History[T]) Silent() bool { return l.prober.timeouts > symbolProbes }
 
 // Stranded reports that none of the session's paths seems to work.
-func (l *Ledger[T]) Stranded() bool {
+func (l *History[T]) AllPathsDown() bool {
 	return l.Silent() && timer.Backoff(l.rtt.Timeout(), l.prober.timeouts, timer.Never) > strandedAfter
 }
 
 // Stale reports that no packet has been sent or reported for so long that what
 // is known of the paths may be wrong.
-func (l *Ledger[T]) Stale(now time.Duration) bool { return now-l.prober.since > timer.MaxBackoff/2 }
+func (l *History[T]) Stale(now time.Duration) bool { return now-l.prober.since > timer.MaxBackoff/2 }
 
 // KnownBad returns the paths that were Bad when last reviewed.
-func (l *Ledger[T]) KnownBad() paths.Mask { return l.prober.bad }
+func (l *History[T]) KnownBad() paths.Mask { return l.prober.bad }
 
 // Probe sends the probes that are due, and returns when the next is.
-func (l *Ledger[T]) Probe(now time.Duration) time.Duration {
+func (l *History[T]) Probe(now time.Duration) time.Duration {
 	if l.active == now && now >= l.prober.scoutAt {
 		l.scout(now)
 	}
@@ -72,7 +72,7 @@ func (l *Ledger[T]) Probe(now time.Duration) time.Duration {
 		// stretched the timeout. Ask now what is missing.
 		l.prober.revived = false
 		for p := range l.Paths {
-			if p.InFlight > 0 && l.ration.take(now, 1, false) {
+			if p.InFlight > 0 && l.limiter.take(now, 1, false) {
 				l.ping(now, p, true)
 			}
 		}
@@ -87,28 +87,28 @@ func (l *Ledger[T]) Probe(now time.Duration) time.Duration {
 	return next
 }
 
-func (l *Ledger[T]) ping(now time.Duration, p *Path[T], urgent bool) {
-	rank := 0
-	if urgent && l.ranks > 1 { // it must not overtake the packets that it asks about
+func (l *History[T]) ping(now time.Duration, p *Path[T], urgent bool) {
+	priority := 0
+	if urgent && l.priorities > 1 { // it must not overtake the packets that it asks about
 		for q := range l.Paths {
 			for i := range q.sent.Len() {
 				if sent := q.sent.At(i); sent.state == flying {
-					rank = max(rank, int(sent.rank))
+					priority = max(priority, int(sent.priority))
 				}
 			}
 		}
 	}
-	l.sender.Ping(now, Ping{Slot: p.Slot, Urgent: urgent, Rank: rank})
+	l.sender.Ping(now, Ping{Slot: p.Slot, Urgent: urgent, Priority: priority})
 }
 
-func (l *Ledger[T]) timeoutAt() time.Duration {
+func (l *History[T]) timeoutAt() time.Duration {
 	wait := timer.Backoff(l.rtt.Timeout(), l.prober.timeouts, min(timer.MaxBackoff, l.liveness.timeout/5))
 	return max(l.prober.since+wait, l.prober.putOff)
 }
 
 // onTimeout answers silence with two packets, on paths taken in turn. Their
 // report shows which packets before them are missing.
-func (l *Ledger[T]) onTimeout(now time.Duration) {
+func (l *History[T]) onTimeout(now time.Duration) {
 	pr := &l.prober
 	wide := pr.timeouts >= symbolProbes && pr.timeouts < symbolProbes+wideProbes
 	probes := 2
@@ -117,13 +117,13 @@ func (l *Ledger[T]) onTimeout(now time.Duration) {
 	} else if now-l.heard > longSilence {
 		probes = 1
 	}
-	if waited := now - pr.since; !l.ration.take(now, probes, pr.timeouts == 0) {
+	if waited := now - pr.since; !l.limiter.take(now, probes, pr.timeouts == 0) {
 		if wide, probes = false, 2; waited < l.liveness.timeout/10 { // however many peers are silent, each gets some tries
 			pr.putOff = now + min(max(waited, leastPutOff), l.liveness.timeout/10)
 			return
 		}
 	}
-	l.ration.timedOut(now, now-l.asked)
+	l.limiter.timedOut(now, now-l.asked)
 	if pr.timeouts++; l.Silent() {
 		l.ecn.on = false // in case that is what gets dropped
 	}
@@ -138,10 +138,10 @@ func (l *Ledger[T]) onTimeout(now time.Duration) {
 			l.ping(now, p, true)
 		}
 	default:
-		cargo, ok := l.oldestInFlight()
+		payload, ok := l.oldestInFlight()
 		for range 2 {
 			p := l.nextInTurn()
-			if !ok || !p.Up() || !l.sender.Retry(now, cargo, p.Slot) {
+			if !ok || !p.Up() || !l.sender.Retry(now, payload, p.Slot) {
 				l.ping(now, p, true)
 			}
 		}
@@ -150,7 +150,7 @@ func (l *Ledger[T]) onTimeout(now time.Duration) {
 }
 
 // nextOfAll returns the next path, up or down.
-func (l *Ledger[T]) nextOfAll() *Path[T] {
+func (l *History[T]) nextOfAll() *Path[T] {
 	for {
 		l.prober.turn = (l.prober.turn + 1) % len(l.paths)
 		if p := l.paths[l.prober.turn]; p != nil {
@@ -161,7 +161,7 @@ func (l *Ledger[T]) nextOfAll() *Path[T] {
 
 // nextInTurn returns the next path that is up, or any if none is. One with nothing
 // in flight goes first: the others may be what has failed.
-func (l *Ledger[T]) nextInTurn() (best *Path[T]) {
+func (l *History[T]) nextInTurn() (best *Path[T]) {
 	for i := range l.paths {
 		p := l.paths[(l.prober.turn+1+i)%len(l.paths)]
 		if p != nil && (best == nil || p.Up() && (!best.Up() || p.InFlight == 0 && best.InFlight > 0)) {
@@ -172,13 +172,13 @@ func (l *Ledger[T]) nextInTurn() (best *Path[T]) {
 	return best
 }
 
-// oldestInFlight returns the open cargo that has been out longest.
-func (l *Ledger[T]) oldestInFlight() (oldest T, ok bool) {
+// oldestInFlight returns the open payload that has been out longest.
+func (l *History[T]) oldestInFlight() (oldest T, ok bool) {
 	order := l.order + 1
 	for p := range l.Paths {
 		for i := 0; i < p.sent.Len() && p.sent.At(i).order < order; i++ {
-			if sent := p.sent.At(i); sent.state == flying && sent.cargo.Open() {
-				oldest, order, ok = sent.cargo, sent.order, true
+			if sent := p.sent.At(i); sent.state == flying && sent.payload.Open() {
+				oldest, order, ok = sent.payload, sent.order, true
 			}
 		}
 	}
@@ -186,11 +186,11 @@ func (l *Ledger[T]) oldestInFlight() (oldest T, ok bool) {
 }
 
 // scout measures a path that carried nothing lately, and reviews which are bad.
-func (l *Ledger[T]) scout(now time.Duration) {
+func (l *History[T]) scout(now time.Duration) {
 	pr := &l.prober
 	worth := now-pr.scoutAt < scoutIdle || l.order >= pr.scouted+scoutEvery
 	pr.scoutAt = now + max(ScoutInterval, l.rtt.smoothed/2)
-	if slot, ok := l.set.Scout(now); ok && worth && l.ration.take(now, 1, false) {
+	if slot, ok := l.set.Scout(now); ok && worth && l.limiter.take(now, 1, false) {
 		l.ping(now, l.paths[slot], false)
 		pr.scouted = l.order
 	}
@@ -204,7 +204,7 @@ func (l *Ledger[T]) scout(now time.Duration) {
 }
 
 // probePaths pings the paths that are down, with backoff, and a client's idle ports.
-func (l *Ledger[T]) probePaths(now time.Duration) time.Duration {
+func (l *History[T]) probePaths(now time.Duration) time.Duration {
 	next := timer.Never
 	if l.Silent() { // timeouts take the paths in turn
 		return next
@@ -215,7 +215,7 @@ func (l *Ledger[T]) probePaths(now time.Duration) time.Duration {
 		}
 		if now >= l.pingAt(p) {
 			// A path that is down can wait, but for the ping that keeps its port known.
-			if p.Up() || now-p.lastSent >= refreshInterval || l.ration.take(now, 1, false) {
+			if p.Up() || now-p.lastSent >= refreshInterval || l.limiter.take(now, 1, false) {
 				l.ping(now, p, !p.Up())
 			}
 			if !p.Up() {
@@ -227,7 +227,7 @@ func (l *Ledger[T]) probePaths(now time.Duration) time.Duration {
 	return next
 }
 
-func (l *Ledger[T]) pingAt(p *Path[T]) time.Duration {
+func (l *History[T]) pingAt(p *Path[T]) time.Duration {
 	if p.Up() {
 		return p.lastSent + l.liveness.refresh
 	}

@@ -18,11 +18,11 @@ const (
 	// slowShare is the part of a burst, as a divisor, that repairs cover while
 	// paths are being slow.
 	slowShare = 8
-	// trainTime is the least that a train should occupy the link. On a fast
-	// link, shorter trains cost more in system calls than spreading them gains.
-	trainTime = 48 * time.Microsecond
-	// busyTrains is the fewest trains that all in flight should make up.
-	busyTrains = 8
+	// batchTime is the least that a batch should occupy the link. On a fast
+	// link, shorter batches cost more in system calls than spreading them gains.
+	batchTime = 48 * time.Microsecond
+	// busyBatches is the fewest batches that all in flight should make up.
+	busyBatches = 8
 	// bundleTime is the most that a bundle should, since its first write waits for
 	// its last. Any link may take leastBundle bytes.
 	bundleTime  = 500 * time.Microsecond
@@ -57,7 +57,7 @@ func (a *adaptive) Retry(now time.Duration, m *stream.Message, slot int) bool {
 
 func (a *adaptive) Ready(s *stream.Source) { a.backlog.push(s) }
 
-// Review waits for Send, because the rest of the feedback may change the verdict.
+// Review waits for Send, because the rest of the feedback may change the event.
 func (a *adaptive) Review(m *stream.Message) {
 	if !m.Plan.Queued && m.Need() > m.InFlight()+m.Plan.Owed {
 		m.Plan.Queued = true
@@ -96,11 +96,11 @@ func (a *adaptive) repairs(m *stream.Message, n int) int {
 		}
 		return extra + 1
 	}
-	loss := min(a.Ledger.ExpectedLoss(), 0.25)
+	loss := min(a.History.ExpectedLoss(), 0.25)
 	expected := float64(n) * loss / (1 - loss)
 	repairs := int(math.Ceil(expected + margin*math.Sqrt(expected)))
 	// A crowd waits for the receiver's link, and not for one slow path.
-	if a.Ledger.Slow(a.now) && !a.Congestion.InCrowd() {
+	if a.History.Slow(a.now) && !a.Congestion.InIncast() {
 		repairs = max(repairs, (n+slowShare-1)/slowShare)
 	}
 	return extra + repairs
@@ -129,12 +129,12 @@ func (a *adaptive) Send(now time.Duration) time.Duration {
 		n, retry := a.Congestion.Admit(now, r)
 		switch {
 		case n > 0:
-			n = min(n, MaxBatch/m.PacketSize())
+			n = min(n, MaxSend/m.PacketSize())
 			a.burst(m, n)
 			if class >= 0 {
 				a.backlog.charge(class, n*m.PacketSize())
 			}
-		case a.Congestion.Limit() == congestion.ByAllowance:
+		case a.Congestion.Limit() == congestion.ByCredit:
 			held = min(retry, a.Congestion.AskAt())
 		default:
 			return min(held, retry)
@@ -145,14 +145,14 @@ func (a *adaptive) Send(now time.Duration) time.Duration {
 // request describes packets of a class, or of a further round if that is -1.
 func (a *adaptive) request(class, size, packets int) congestion.Request {
 	return congestion.Request{
-		PacketSize: size, Packets: packets, Flows: a.backlog.sources, Exempt: class == 0, Tiny: class == 0, Ranked: len(a.Ranks) > 0,
+		PacketSize: size, Packets: packets, Flows: a.backlog.sources, Exempt: class == 0, Tiny: class == 0, Ranked: len(a.Priorities) > 0,
 		Long:      class == longClass,
 		Alone:     class >= 0 && class < longClass && a.backlog.turns == 1,
 		Overtakes: class >= 0 && class < longClass-2 && a.backlog.hasLong(),
 	}
 }
 
-// ask tells the receiver how much waits for its allowance: at least the bytes of
+// ask tells the receiver how much waits for its credit: at least the bytes of
 // the next message, which may stand among the long flows.
 func (a *adaptive) ask(next int) {
 	bytes := a.backlog.bytes()
@@ -203,16 +203,16 @@ func (a *adaptive) next(held bool) (m *stream.Message, class int, retry time.Dur
 // start turns the first connection of a class into a message, or into a bundle
 // with those that wait behind it.
 func (a *adaptive) start(class int) {
-	b, size := &a.backlog, a.Ledger.PacketSize()
+	b, size := &a.backlog, a.History.PacketSize()
 	first := b.pop(class)
-	limit := max(leastBundle, int(a.Ledger.DeliveryRate()*bundleTime.Seconds()))
-	rank := a.Ranks.Of(first.source.Waiting(), false)
+	limit := max(leastBundle, int(a.History.DeliveryRate()*bundleTime.Seconds()))
+	priority := a.Priorities.Of(first.source.Waiting(), false)
 	joins := func(limit int) (class int, ok bool) {
 		if class = b.shortest(0); class < 0 || class == longClass {
 			return 0, false
 		}
 		s := b.head(class).source
-		return class, s != nil && a.Bundler.Takes(s, limit) && a.Ranks.Of(s.Waiting(), false) == rank
+		return class, s != nil && a.Bundler.Takes(s, limit) && a.Priorities.Of(s.Waiting(), false) == priority
 	}
 	var m *stream.Message
 	if _, ok := joins(limit - first.source.Waiting() - stream.PieceOverhead); ok && class < longClass && a.Bundler.Takes(first.source, limit) {
@@ -222,11 +222,11 @@ func (a *adaptive) start(class int) {
 		}
 		m = a.Bundler.Finish(a.now, size)
 	} else {
-		rank = a.Ranks.Of(first.source.Waiting(), first.source.Long())
+		priority = a.Priorities.Of(first.source.Waiting(), first.source.Long())
 		m = first.source.Start(size)
 	}
 	if m != nil {
-		m.Rank = rank
+		m.Priority = priority
 		b.resume(class, turn{message: m.Ref(), number: first.number})
 		m.Plan.Owed = m.K() + a.repairs(m, m.K())
 	}
@@ -236,23 +236,23 @@ func (a *adaptive) start(class int) {
 func (a *adaptive) burst(m *stream.Message, n int) {
 	m.Plan.Owed -= n
 	urgent := a.Congestion.WantsReport(n * m.PacketSize())
-	perTrain := max(1, int(a.Ledger.DeliveryRate()*trainTime.Seconds())/m.PacketSize())
+	perBatch := max(1, int(a.History.DeliveryRate()*batchTime.Seconds())/m.PacketSize())
 	least := 2
 	// Much in flight is spread over the paths anyway, message by message.
-	if busy := a.Congestion.InFlight() / m.PacketSize() / busyTrains; busy > perTrain {
-		perTrain, least = busy, 1
+	if busy := a.Congestion.InFlight() / m.PacketSize() / busyBatches; busy > perBatch {
+		perBatch, least = busy, 1
 	}
-	width := func(n int) int { return min(max(n/perTrain, least), maxWidth) }
+	width := func(n int) int { return min(max(n/perBatch, least), maxWidth) }
 
 	if sources := min(n, m.Unsent()); sources > 0 {
-		shares := a.Ledger.Deal(sources, width(sources), 0)
+		shares := a.History.Deal(sources, width(sources), 0)
 		m.Plan.Avoid = 1 << shares[0].Slot
 		n -= sources
 		a.Wire.Send(a.now, m, shares, urgent && n == 0)
 	}
 	if n > 0 {
 		// Repairs that shared a path with most of the sources would share their fate.
-		a.Wire.Send(a.now, m, a.Ledger.Deal(n, width(n), paths.Mask(m.Plan.Avoid)), urgent)
+		a.Wire.Send(a.now, m, a.History.Deal(n, width(n), paths.Mask(m.Plan.Avoid)), urgent)
 	}
 }
 

@@ -59,7 +59,7 @@ func (b *burst) Nudge(m *stream.Message) {
 	}
 }
 
-func (b *burst) Restart(m *stream.Message) { b.allow(m, symbolBound*m.K()+2*b.Ledger.Slots()) }
+func (b *burst) Restart(m *stream.Message) { b.allow(m, symbolBound*m.K()+2*b.History.Slots()) }
 
 func (b *burst) resume(m *stream.Message, symbols int) {
 	m.CountRound()
@@ -99,9 +99,9 @@ func (b *burst) start() {
 			b.conns.Push(c)
 			continue
 		}
-		rank := b.Ranks.Of(c.Waiting(), c.Long())
-		if m := c.Start(b.Ledger.PacketSize()); m != nil {
-			m.Rank = rank
+		priority := b.Priorities.Of(c.Waiting(), c.Long())
+		if m := c.Start(b.History.PacketSize()); m != nil {
+			m.Priority = priority
 			b.Restart(m)
 		}
 	}
@@ -118,7 +118,7 @@ func (b *burst) book(now time.Duration) bool {
 		if b.running {
 			earliest -= catchUp
 		}
-		bytes := b.Ledger.All().Len() * (m.PacketSize() + b.Overhead + linkOverhead)
+		bytes := b.History.All().Len() * (m.PacketSize() + b.Overhead + linkOverhead)
 		seconds := float64(8*bytes) / b.pace.Rate
 		b.turn, b.turnAt, b.running = m.Ref(), max(b.pace.next, earliest), true
 		b.slot = time.Duration(seconds * float64(time.Second))
@@ -131,7 +131,7 @@ func (b *burst) book(now time.Duration) bool {
 
 func (b *burst) round(now time.Duration, m *stream.Message) {
 	m.Plan.Since = min(m.Plan.Since, now)
-	for p := range b.Ledger.Paths {
+	for p := range b.History.Paths {
 		// Any symbol from the k-th on may complete the message, and STOP must not wait.
 		b.Wire.Send(now, m, b.one(p.Slot), m.Next()+1 >= uint32(m.K()))
 		m.Plan.Owed--

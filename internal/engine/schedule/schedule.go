@@ -15,8 +15,8 @@ import (
 	"github.com/cloudburst/cloudburst/paths"
 )
 
-// MaxBatch is the most bytes of packets in one call of Wire.Send.
-const MaxBatch = 128 << 10
+// MaxSend is the most bytes of packets in one call of Wire.Send.
+const MaxSend = 128 << 10
 
 // Policy decides when the symbols of a session's messages leave, and on which paths.
 type Policy interface {
@@ -29,31 +29,31 @@ type Policy interface {
 
 // Wire sends symbols.
 type Wire interface {
-	// Send sends the next symbols of m, one train for each share. If urgent, the
+	// Send sends the next symbols of m, one batch for each share. If urgent, the
 	// last packet asks for a report.
 	Send(now time.Duration, m *stream.Message, shares []paths.Share, urgent bool)
-	// Ask tells the receiver how many bytes wait for its allowance.
+	// Ask tells the receiver how many bytes wait for its credit.
 	Ask(now time.Duration, backlog int)
 }
 
-// Ranks holds the largest size of each priority but the last, in rising order.
-type Ranks []int
+// Priorities holds the largest size of each priority but the last, in rising order.
+type Priorities []int
 
 // Of returns the priority of so many bytes, from 0. A long flow has the last.
-func (r Ranks) Of(bytes int, long bool) (rank int) {
-	for rank < len(r) && (long || bytes > r[rank]) {
-		rank++
+func (r Priorities) Of(bytes int, long bool) (priority int) {
+	for priority < len(r) && (long || bytes > r[priority]) {
+		priority++
 	}
-	return rank
+	return priority
 }
 
 // Link is what a policy sends on.
 type Link struct {
 	Wire       Wire
-	Ledger     *recovery.Ledger[stream.Ref]
+	History    *recovery.History[stream.Ref]
 	Congestion *congestion.Controller
 	Bundler    *stream.Bundler
-	Ranks      Ranks
+	Priorities Priorities
 	Systematic bool // the code's first symbols are the message's parts
 	Overhead   int  // bytes of IP and UDP headers
 

@@ -30,7 +30,7 @@ type sender struct {
 	t          *testing.T
 	mux        stream.Mux
 	env        stream.Env
-	ledger     recovery.Ledger[stream.Ref]
+	history    recovery.History[stream.Ref]
 	congestion congestion.Controller
 	now        time.Duration
 
@@ -47,14 +47,14 @@ type symbol struct {
 // quiet stands for the rest of a session.
 type quiet struct{}
 
-func (quiet) Wake()                                              {}
-func (quiet) Timeout() time.Duration                             { return 2 * trip }
-func (quiet) Stranger(*framing.Stop) *stream.Conn                { return nil }
-func (quiet) Unopened(*stream.Conn, error) bool                  { return false }
-func (quiet) Settle(time.Duration, recovery.Verdict[stream.Ref]) {}
-func (quiet) Ping(time.Duration, recovery.Ping)                  {}
-func (quiet) Retry(time.Duration, stream.Ref, int) bool          { return false }
-func (quiet) Backlogged() bool                                   { return false }
+func (quiet) Wake()                                            {}
+func (quiet) Timeout() time.Duration                           { return 2 * trip }
+func (quiet) Stranger(*framing.Stop) *stream.Conn              { return nil }
+func (quiet) Unopened(*stream.Conn, error) bool                { return false }
+func (quiet) Settle(time.Duration, recovery.Event[stream.Ref]) {}
+func (quiet) Ping(time.Duration, recovery.Ping)                {}
+func (quiet) Retry(time.Duration, stream.Ref, int) bool        { return false }
+func (quiet) Backlogged() bool                                 { return false }
 
 // notes is a sender as a schedule.Wire.
 type notes sender
@@ -65,21 +65,21 @@ func (n *notes) Send(now time.Duration, m *stream.Message, shares []paths.Share,
 	for _, share := range shares {
 		for range share.Packets {
 			n.sent = append(n.sent, symbol{m, m.Header().Conn, share.Slot})
-			m.Launch(m.PacketSize())
+			m.Sent(m.PacketSize())
 			n.congestion.Sent(now, m.PacketSize())
 		}
 	}
 }
 
-func newSender(t *testing.T, policy func(schedule.Link) schedule.Policy, ranks ...int) *sender {
+func newSender(t *testing.T, policy func(schedule.Link) schedule.Policy, priorities ...int) *sender {
 	log := slog.New(slog.DiscardHandler)
 	s := &sender{t: t, env: stream.Env{Window: 1 << 20, Budget: stream.NewBudget(0)}, congestion: congestion.NewController()}
-	s.ledger.Init(0, trip, quiet{}, recovery.Config{Log: log})
+	s.history.Init(0, trip, quiet{}, recovery.Config{Log: log})
 	for slot := range slots {
-		s.ledger.Route(0, slot).SetUp()
+		s.history.Route(0, slot).SetUp()
 	}
 	s.Policy = policy(schedule.Link{
-		Wire: (*notes)(s), Ledger: &s.ledger, Congestion: &s.congestion, Bundler: &s.mux.Bundler, Ranks: ranks, Systematic: true,
+		Wire: (*notes)(s), History: &s.history, Congestion: &s.congestion, Bundler: &s.mux.Bundler, Priorities: priorities, Systematic: true,
 	})
 	s.mux.Init(&s.env, quiet{}, s.Policy, log)
 	return s
@@ -109,10 +109,10 @@ func (s *sender) flush() (sent []symbol, next time.Duration) {
 func (s *sender) land(arrived bool, symbols []symbol) {
 	s.now += trip
 	for _, sym := range symbols {
-		if s.congestion.Landed(s.now, sym.m.PacketSize()); arrived {
+		if s.congestion.Removed(s.now, sym.m.PacketSize()); arrived {
 			sym.m.Arrived()
 		}
-		sym.m.Land()
+		sym.m.Removed()
 	}
 }
 
@@ -127,11 +127,11 @@ func conns(symbols []symbol) (ids []uint64) {
 }
 
 func TestRanks(t *testing.T) {
-	ranks := schedule.Ranks{100, 1000}
+	priorities := schedule.Priorities{100, 1000}
 	for bytes, want := range map[int]int{0: 0, 100: 0, 101: 1, 1000: 1, 1001: 2} {
-		assert.Equal(t, want, ranks.Of(bytes, false), bytes)
-		assert.Equal(t, 2, ranks.Of(bytes, true))
-		assert.Zero(t, schedule.Ranks{}.Of(bytes, true))
+		assert.Equal(t, want, priorities.Of(bytes, false), bytes)
+		assert.Equal(t, 2, priorities.Of(bytes, true))
+		assert.Zero(t, schedule.Priorities{}.Of(bytes, true))
 	}
 }
 
@@ -196,13 +196,13 @@ func TestWritesOfOnePriorityShareABundle(t *testing.T) {
 	sent, _ := s.flush()
 	require.Equal(t, []uint64{wire.BundleConn, 3}, conns(sent))
 	require.Len(t, sent, 4)
-	assert.Equal(t, 0, sent[0].m.Rank)
-	assert.Equal(t, 1, sent[2].m.Rank)
+	assert.Equal(t, 0, sent[0].m.Priority)
+	assert.Equal(t, 1, sent[2].m.Priority)
 }
 
 func TestHeldSenderAsksOnceAndStillSendsTinyMessages(t *testing.T) {
 	s := newSender(t, schedule.NewAdaptive)
-	s.congestion.Allow(0, wire.Allowance{Serial: 1})
+	s.congestion.Allow(0, wire.Credit{Serial: 1})
 	s.write(10 * part)
 	sent, next := s.flush()
 	assert.Empty(t, sent)
@@ -215,7 +215,7 @@ func TestHeldSenderAsksOnceAndStillSendsTinyMessages(t *testing.T) {
 	assert.InEpsilon(t, 11*part, s.asked[0], 0.1)
 
 	s.land(true, sent)
-	s.congestion.Allow(s.now, wire.Allowance{Serial: 2, Bytes: s.asked[0]})
+	s.congestion.Allow(s.now, wire.Credit{Serial: 2, Bytes: s.asked[0]})
 	sent, _ = s.flush()
 	assert.Greater(t, len(sent), 10)
 }

@@ -157,7 +157,7 @@ func TestBadContentOfABundleIsCountedAndSparesTheRest(t *testing.T) {
 		"a bundle in a bundle": (&framing.Symbol{Conn: wire.BundleConn, Unordered: true, Size: 1, Data: text(1)}).Append(nil),
 		"the bundles' STOP":    (&framing.Stop{Conn: wire.BundleConn, Serial: 9, Flags: framing.FlagUnordered, Floor: 99}).Append(nil),
 		"an empty piece":       (&wire.Piece{Offset: 5}).Append(nil),
-		"an allowance":         wire.Allowance{Serial: 1}.Append(nil),
+		"credit":               wire.Credit{Serial: 1}.Append(nil),
 		"half a frame":         {byte(wire.KindPiece), 9},
 	} {
 		client, server := newEnds(t)

@@ -120,7 +120,7 @@ func (c *Conn) establish(port uint16) {
 func (c *Conn) CloseWrite() {
 	if !c.out.closed {
 		c.out.closed = true
-		c.announce(FarewellCopies)
+		c.announce(CloseCopies)
 		c.notify(Writable)
 	}
 }
@@ -156,7 +156,7 @@ func (c *Conn) shut() {
 	c.closed, c.out.closed = true, true
 	c.cancelDeliveries()
 	c.dropInput()
-	c.announce(FarewellCopies)
+	c.announce(CloseCopies)
 	c.settle()
 }
 

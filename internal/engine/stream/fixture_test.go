@@ -131,7 +131,7 @@ func (e *end) symbol(m *stream.Message) *framing.Symbol {
 	f := m.Header()
 	f.Index, f.Data = m.Next(), make([]byte, m.SymbolSize())
 	fec.Default().Encode([][]byte{f.Data}, m.Parts(), f.Index)
-	m.Launch(m.PacketSize())
+	m.Sent(m.PacketSize())
 	m.Watch(e.now)
 	return &f
 }

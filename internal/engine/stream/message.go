@@ -12,8 +12,8 @@ const maxSpare = 256
 
 // Message is a message that is being sent.
 type Message struct {
-	Plan Plan
-	Rank int // its place among the priorities, which the policy sets
+	Plan     Plan
+	Priority int // its place among the priorities, which the policy sets
 
 	conn     *Conn
 	id       uint64    // offset in the stream, or number if unordered
@@ -154,7 +154,7 @@ func (m *Message) CountRound() { m.conn.traffic.ExtraRounds++ }
 func (m *Message) Ask() { m.conn.announce(2) }
 
 // Launch notes that the next symbol leaves, in a packet of the given size.
-func (m *Message) Launch(packetSize int) {
+func (m *Message) Sent(packetSize int) {
 	if m.next >= uint32(m.k) {
 		m.conn.traffic.RepairsSent++
 	}
@@ -170,7 +170,7 @@ func (m *Message) Watch(now time.Duration) { m.conn.watch(now) }
 func (m *Message) Arrived() { m.need = max(m.need-1, 0) }
 
 // Land notes that a symbol is in flight no longer, whatever became of it.
-func (m *Message) Land() {
+func (m *Message) Removed() {
 	m.inFlight--
 	m.conn.mux.policy.Review(m)
 }

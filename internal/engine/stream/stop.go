@@ -7,9 +7,9 @@ import (
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
 )
 
-// FarewellCopies is the number of paths that carry a close, which may be the
+// CloseCopies is the number of paths that carry a close, which may be the
 // last thing that a process sends.
-const FarewellCopies = 4
+const CloseCopies = 4
 
 // stopState tracks the STOP frames of a connection (§6). Each holds the whole
 // state of its sender, so opening, closing and window updates need just one

@@ -153,7 +153,7 @@ func (c *Conn) advanceFloor() (cancelled bool) {
 		u.floor++
 	}
 	if c.out.closed && !u.busy() {
-		c.announce(FarewellCopies) // the end of the stream waited for this
+		c.announce(CloseCopies) // the end of the stream waited for this
 	}
 	c.recharge()
 	c.notify(Writable | Progress)

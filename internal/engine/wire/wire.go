@@ -12,11 +12,11 @@ import (
 
 // The kinds of optional frames.
 const (
-	KindAnnounce  framing.Kind = 128 + iota
-	KindMarks                  // with Marks
-	KindAllowance              // with Allowances
-	KindBacklog                // with Allowances
-	KindPiece                  // with Bundles, and only in one
+	KindAnnounce framing.Kind = 128 + iota
+	KindMarks                 // with Marks
+	KindCredit                // with Credits
+	KindBacklog               // with Credits
+	KindPiece                 // with Bundles, and only in one
 )
 
 // BundleConn is the connection number whose unordered messages are bundles.
@@ -27,12 +27,12 @@ type Features uint64
 
 // The features. To announce one is to say that the peer may use it.
 const (
-	Marks      Features = 1 << iota // I echo ECN marks, and take Marks frames
-	Allowances                      // I obey Allowance frames, and answer Backlog frames
-	Bundles                         // I take bundles
-	Direct                          // I add paths to a direct address
+	Marks   Features = 1 << iota // I echo ECN marks, and take Marks frames
+	Credits                      // I obey Credit frames, and answer Backlog frames
+	Bundles                      // I take bundles
+	Direct                       // I add paths to a direct address
 
-	All = Marks | Allowances | Bundles | Direct
+	All = Marks | Credits | Bundles | Direct
 )
 
 // MaxAnnounceSize is the most bytes in an encoded Announce.
@@ -102,31 +102,31 @@ func ParseMarks(marks []Mark, body []byte) ([]Mark, bool) {
 	return marks, true
 }
 
-// Unlimited is the greatest Allowance, which sets no limit, and the greatest backlog.
+// Unlimited is the greatest Credit, which sets no limit, and the greatest backlog.
 const Unlimited = 1<<30 - 1
 
-// Allowance is the bytes of symbols that the peer may send beyond those reported.
-type Allowance struct {
-	Serial uint64 // counts a session's allowances from 1
+// Credit is the bytes of symbols that the peer may send beyond those reported.
+type Credit struct {
+	Serial uint64 // counts a session's credits from 1
 	Bytes  int
 }
 
 // Append appends the frame to b.
-func (a Allowance) Append(b []byte) []byte {
+func (a Credit) Append(b []byte) []byte {
 	var buf [2 * binary.MaxVarintLen64]byte
 	body := binary.AppendUvarint(binary.AppendUvarint(buf[:0], a.Serial), uint64(a.Bytes))
-	return append(appendHead(b, KindAllowance, len(body)), body...)
+	return append(appendHead(b, KindCredit, len(body)), body...)
 }
 
 // Parse reads a frame's body, and reports whether it is valid.
-func (a *Allowance) Parse(body []byte) bool {
+func (a *Credit) Parse(body []byte) bool {
 	serial, rest, _ := uvarint(body, 1<<62-1)
 	bytes, _, ok := uvarint(rest, Unlimited)
-	*a = Allowance{serial, int(bytes)}
+	*a = Credit{serial, int(bytes)}
 	return ok
 }
 
-// AppendBacklog appends a frame that asks for an allowance of so many bytes.
+// AppendBacklog appends a frame that asks for credit of so many bytes.
 func AppendBacklog(b []byte, bytes int) []byte {
 	var buf [binary.MaxVarintLen64]byte
 	body := binary.AppendUvarint(buf[:0], uint64(min(bytes, Unlimited)))

@@ -41,8 +41,8 @@ func parse(b []byte) frame {
 		if m, ok := wire.ParseMarks([]wire.Mark{}, sc.Optional); ok {
 			return marks(m)
 		}
-	case wire.KindAllowance:
-		if a := new(wire.Allowance); a.Parse(sc.Optional) {
+	case wire.KindCredit:
+		if a := new(wire.Credit); a.Parse(sc.Optional) {
 			return *a
 		}
 	case wire.KindBacklog:
@@ -64,14 +64,14 @@ func unhex(t testing.TB, s string) []byte {
 }
 
 var golden = map[string]frame{
-	"80 01 0f":               wire.Announce{Features: wire.Marks | wire.Allowances | wire.Bundles | wire.Direct},
+	"80 01 0f":               wire.Announce{Features: wire.Marks | wire.Credits | wire.Bundles | wire.Direct},
 	"80 07 08 0fa0 c0000207": wire.Announce{Features: wire.Direct, Direct: netip.MustParseAddrPort("192.0.2.7:4000")},
 	"80 13 04 01bb 20010db8000000000000000000000001": wire.Announce{
 		Features: wire.Bundles, Direct: netip.MustParseAddrPort("[2001:db8::1]:443"),
 	},
 	"81 06 020102 9f0000":      marks{{Path: 2, Count: 258}, {Path: 31, Plain: true}},
-	"82 03 05 dc0b":            wire.Allowance{Serial: 5, Bytes: 1500},
-	"82 06 01 ffffffff03":      wire.Allowance{Serial: 1, Bytes: wire.Unlimited},
+	"82 03 05 dc0b":            wire.Credit{Serial: 5, Bytes: 1500},
+	"82 06 01 ffffffff03":      wire.Credit{Serial: 1, Bytes: wire.Unlimited},
 	"83 02 ac02":               backlog(300),
 	"84 08 07 8020 68656c6c6f": &wire.Piece{Conn: 7, Offset: 4096, Data: []byte("hello")},
 }
@@ -91,8 +91,8 @@ func TestInvalidFrames(t *testing.T) {
 		"announce with a short address":   "80 06 0f 0fa0 c00002",
 		"half a mark":                     "81 02 0000",
 		"more marks than paths":           "81 63" + strings.Repeat("000000", framing.MaxPaths+1),
-		"allowance without bytes":         "82 01 05",
-		"allowance beyond the greatest":   "82 06 01 8080808004",
+		"credit without bytes":            "82 01 05",
+		"credit beyond the greatest":      "82 06 01 8080808004",
 		"backlog without bytes":           "83 00",
 		"backlog beyond the greatest":     "83 05 8080808004",
 		"piece without data":              "84 02 07 00",
@@ -129,7 +129,7 @@ func TestFramesSurviveARoundTrip(t *testing.T) {
 		for _, f := range []frame{
 			announce, piece, backlog(bytes.Draw(t, "backlog")),
 			marks(rapid.SliceOfN(mark, 1, framing.MaxPaths).Draw(t, "marks")),
-			wire.Allowance{Serial: number.Draw(t, "serial"), Bytes: bytes.Draw(t, "allowance")},
+			wire.Credit{Serial: number.Draw(t, "serial"), Bytes: bytes.Draw(t, "credit")},
 		} {
 			require.Equal(t, f, parse(f.Append(nil)))
 		}

@@ -35,7 +35,7 @@ func (c *Client) DialTo(remote netip.AddrPort) *Conn {
 // clientHost implements engine.ClientHost.
 type clientHost struct{ *endpoint }
 
-func (c clientHost) Send(trains []engine.Train) { c.send(trains) }
+func (c clientHost) Send(batches []engine.Batch) { c.send(batches) }
 
 func (c clientHost) OpenSocket(local netip.Addr, port uint16, remote netip.AddrPort) (engine.Socket, error) {
 	port, err := c.host.freePort(port)

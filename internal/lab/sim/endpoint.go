@@ -135,9 +135,9 @@ func (e *endpoint) readInbox(now time.Duration) {
 	e.inbox = e.inbox[:0]
 }
 
-// send cuts trains into packets.
-func (e *endpoint) send(trains []engine.Train) {
-	for _, t := range trains {
+// send cuts batches into packets.
+func (e *endpoint) send(batches []engine.Batch) {
+	for _, t := range batches {
 		s := e.sockets[t.Route.Socket]
 		if s == nil {
 			continue

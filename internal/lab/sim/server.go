@@ -54,7 +54,7 @@ func (s *Server) Shutdown() {
 // serverHost implements engine.ServerHost.
 type serverHost struct{ *Server }
 
-func (s serverHost) Send(trains []engine.Train) { s.send(trains) }
+func (s serverHost) Send(batches []engine.Batch) { s.send(batches) }
 
 func (s serverHost) Admit(ec *engine.Conn) (port uint16, ok bool) {
 	if s.BacklogFull {

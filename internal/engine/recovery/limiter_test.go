@@ -8,7 +8,7 @@ import (
 )
 
 func TestSilentPeersLeaveHalfOfTheProbesToLiveOnes(t *testing.T) {
-	var r Ration
+	var r ProbeLimiter
 	require.True(t, r.take(0, probeBurst/2, false))
 	require.False(t, r.take(0, 1, false))
 	require.True(t, r.take(0, probeBurst/2, true))
@@ -18,7 +18,7 @@ func TestSilentPeersLeaveHalfOfTheProbesToLiveOnes(t *testing.T) {
 
 func TestOnlyManyTimeoutsOfManySessionsStretchThem(t *testing.T) {
 	slack := func(sessions, timeouts int, silence, after time.Duration) time.Duration {
-		var r Ration
+		var r ProbeLimiter
 		r.Share(sessions, time.Minute)
 		for range timeouts {
 			r.timedOut(0, silence)

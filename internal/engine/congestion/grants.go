@@ -13,9 +13,9 @@ const (
 	crowd       = 4
 	largeCrowd  = 12
 	scatterTime = 10 * time.Microsecond
-	// leastInlet is the least that all senders together may have on their way. It
+	// minGrantWindow is the least that all senders together may have on their way. It
 	// fits a short switch queue.
-	leastInlet = 32 * Segment
+	minGrantWindow = 32 * Segment
 	// A crowd that misses overflow packets shows for shallowMemory that a queue is short.
 	overflow      = 32
 	shallowMemory = 10 * time.Second
@@ -29,14 +29,14 @@ const (
 	aging = 16
 )
 
-// Inlet shares a receiver's link among its senders (§8). While they are few it
+// GrantScheduler shares a receiver's link among its senders (§8). While they are few it
 // sets no limit. In a crowd each may send a small opening unasked, and must ask
 // for the rest, which is granted shortest first, as fast as bytes arrive. That is
 // Homa's scheme (Montazeri et al., SIGCOMM 2018).
 //
 // T names a sender. The zero value is ready.
-type Inlet[T any] struct {
-	extra    int // its window, beyond leastInlet
+type GrantScheduler[T any] struct {
+	extra    int // its window, beyond minGrantWindow
 	promised int // to senders that have asked
 	granted  int // ever; the clock by which backlogs age
 	expiries timer.Heap[*Sender[T]]
@@ -64,7 +64,7 @@ type Inlet[T any] struct {
 	queue, loop time.Duration // the least delay in the network's queues, and all told
 }
 
-// Sender is an Inlet's record of one sender.
+// Sender is an GrantScheduler's record of one sender.
 type Sender[T any] struct {
 	Owner T
 
@@ -86,10 +86,10 @@ const (
 	sending              // a message is on its way
 )
 
-func (in *Inlet[T]) window() int { return leastInlet + in.extra }
+func (in *GrantScheduler[T]) window() int { return minGrantWindow + in.extra }
 
 // Expect notes that s is sent a request.
-func (in *Inlet[T]) Expect(now time.Duration, s *Sender[T]) {
+func (in *GrantScheduler[T]) Expect(now time.Duration, s *Sender[T]) {
 	if s.state == sending {
 		return
 	}
@@ -103,7 +103,7 @@ func (in *Inlet[T]) Expect(now time.Duration, s *Sender[T]) {
 }
 
 // Arrived notes a packet of symbols from s, and whether a message still lacks some.
-func (in *Inlet[T]) Arrived(now time.Duration, s *Sender[T], size int, incomplete bool, timeout time.Duration) {
+func (in *GrantScheduler[T]) Arrived(now time.Duration, s *Sender[T], size int, incomplete bool, timeout time.Duration) {
 	if in.sending == 0 {
 		in.start, in.arrived, in.loop = now, -size, 0
 	}
@@ -122,7 +122,7 @@ func (in *Inlet[T]) Arrived(now time.Duration, s *Sender[T], size int, incomplet
 // adapt ends a round. The window should just fill the link: it grows while senders
 // wait although no queue shows, or although they get far less than the link has
 // given. Then the queue is other traffic's, and holding back would starve us.
-func (in *Inlet[T]) adapt(rate float64) {
+func (in *GrantScheduler[T]) adapt(rate float64) {
 	in.best = max(rate, in.best*(1-1.0/1024))
 	switch step := in.window() / 8; {
 	case in.waiting.Next() == timer.Never:
@@ -135,7 +135,7 @@ func (in *Inlet[T]) adapt(rate float64) {
 
 // Ask takes the backlog of s. It reports whether s has asked before, and so
 // should hear again where it stands.
-func (in *Inlet[T]) Ask(now time.Duration, s *Sender[T], backlog int, timeout time.Duration) (again bool) {
+func (in *GrantScheduler[T]) Ask(now time.Duration, s *Sender[T], backlog int, timeout time.Duration) (again bool) {
 	again = s.backlog > 0
 	if s.turn.IsSet() { // what it adds takes no place in the line that it has not waited for
 		s.place += aging * time.Duration(max(backlog-s.backlog, 0))
@@ -151,7 +151,7 @@ func (in *Inlet[T]) Ask(now time.Duration, s *Sender[T], backlog int, timeout ti
 }
 
 // Missing notes a gap of so many packets from any sender.
-func (in *Inlet[T]) Missing(now time.Duration, packets int) {
+func (in *GrantScheduler[T]) Missing(now time.Duration, packets int) {
 	if in.sending < crowd {
 		return
 	}
@@ -161,27 +161,27 @@ func (in *Inlet[T]) Missing(now time.Duration, packets int) {
 }
 
 // Forget drops s from the crowd.
-func (in *Inlet[T]) Forget(s *Sender[T]) {
+func (in *GrantScheduler[T]) Forget(s *Sender[T]) {
 	in.book(s, 0, 0)
 	in.count(s, quiet)
 	in.expiries.Stop(&s.expiry)
 }
 
-func (in *Inlet[T]) book(s *Sender[T], backlog, promised int) {
+func (in *GrantScheduler[T]) book(s *Sender[T], backlog, promised int) {
 	in.promised += min(promised, backlog) - min(s.promised, s.backlog)
 	if s.backlog, s.promised = backlog, promised; promised >= backlog {
 		in.waiting.Stop(&s.turn)
 	}
 }
 
-func (in *Inlet[T]) set(now time.Duration, s *Sender[T], state senderState, patience time.Duration) {
+func (in *GrantScheduler[T]) set(now time.Duration, s *Sender[T], state senderState, patience time.Duration) {
 	in.count(s, state)
 	if s.until = now + patience; !s.expiry.IsSet() {
 		in.expiries.Reset(&s.expiry, s, s.until)
 	}
 }
 
-func (in *Inlet[T]) count(s *Sender[T], state senderState) {
+func (in *GrantScheduler[T]) count(s *Sender[T], state senderState) {
 	counts := [...]*int{new(int), &in.expected, &in.sending}
 	*counts[s.state]--
 	*counts[state]++
@@ -191,7 +191,7 @@ func (in *Inlet[T]) count(s *Sender[T], state senderState) {
 
 // Sample takes a round trip to any sender: what it spent in the network's
 // queues, and how long it took, with the time in both hosts.
-func (in *Inlet[T]) Sample(queue, elapsed time.Duration) {
+func (in *GrantScheduler[T]) Sample(queue, elapsed time.Duration) {
 	if in.loop == 0 {
 		in.queue, in.loop = queue, elapsed
 	}
@@ -200,7 +200,7 @@ func (in *Inlet[T]) Sample(queue, elapsed time.Duration) {
 
 // Update forgets the senders that have fallen silent. Call it
 // before Grant.
-func (in *Inlet[T]) Update(now time.Duration) {
+func (in *GrantScheduler[T]) Update(now time.Duration) {
 	for in.expiries.Next() <= now {
 		switch s := in.expiries.Pop(); {
 		case now < s.until:
@@ -221,8 +221,8 @@ func (in *Inlet[T]) Update(now time.Duration) {
 	}
 }
 
-// Grant returns a sender whose allowance has just risen, or nil.
-func (in *Inlet[T]) Grant(now time.Duration) *Sender[T] {
+// Grant returns a sender whose credit has just risen, or nil.
+func (in *GrantScheduler[T]) Grant(now time.Duration) *Sender[T] {
 	in.writtenOff = min(in.writtenOff, in.promised)
 	if in.waiting.Next() == timer.Never {
 		in.movedAt = now
@@ -230,7 +230,7 @@ func (in *Inlet[T]) Grant(now time.Duration) *Sender[T] {
 	}
 	// Senders that use their grants far more slowly than the link could carry them,
 	// or never, must not keep the others waiting.
-	usual := time.Duration(float64(in.window()) / max(in.best, leastInlet/memory.Seconds()) * float64(time.Second))
+	usual := time.Duration(float64(in.window()) / max(in.best, minGrantWindow/memory.Seconds()) * float64(time.Second))
 	if now-in.movedAt > 2*max(usual, patience) {
 		in.writtenOff = in.promised
 	}
@@ -247,16 +247,16 @@ func (in *Inlet[T]) Grant(now time.Duration) *Sender[T] {
 }
 
 // Deadline returns when Update is next needed.
-func (in *Inlet[T]) Deadline() time.Duration {
+func (in *GrantScheduler[T]) Deadline() time.Duration {
 	if in.waiting.Next() == timer.Never {
 		return timer.Never
 	}
 	return in.expiries.Next()
 }
 
-// Allowance returns what s may send beyond what has arrived, and whether it needs
+// Credit returns what s may send beyond what has arrived, and whether it needs
 // telling. Call Told if it is.
-func (in *Inlet[T]) Allowance(s *Sender[T]) (bytes int, news bool) {
+func (in *GrantScheduler[T]) Credit(s *Sender[T]) (bytes int, news bool) {
 	if s.backlog > 0 {
 		return s.promised, true
 	}
@@ -274,8 +274,8 @@ func (in *Inlet[T]) Allowance(s *Sender[T]) (bytes int, news bool) {
 	return pool / senders / Segment * Segment, true
 }
 
-// Told records the result of Allowance.
-func (in *Inlet[T]) Told(s *Sender[T], bytes int) {
+// Told records the result of Credit.
+func (in *GrantScheduler[T]) Told(s *Sender[T], bytes int) {
 	if s.limited = bytes != unlimited; s.backlog == 0 {
 		s.promised = bytes % unlimited
 	}

@@ -24,23 +24,23 @@ const (
 	notECT, ect, ce = 0b00, 0b10, 0b11
 )
 
-// cargo numbers packets from 1.
-type cargo int
+// payload numbers packets from 1.
+type payload int
 
-func (c cargo) Open() bool { return c != 0 }
+func (c payload) Open() bool { return c != 0 }
 
-type packet = recovery.Packet[cargo]
+type packet = recovery.Packet[payload]
 
-// link is a ledger, its peer's reporter, and a sender that takes notes.
+// link is a history, its peer's acks, and a sender that takes notes.
 type link struct {
-	recovery.Ledger[cargo]
-	peer  recovery.Reporter
-	paths []*recovery.Path[cargo]
+	recovery.History[payload]
+	peer  recovery.AckTracker
+	paths []*recovery.Path[payload]
 	now   time.Duration
 
-	fates   map[cargo][]recovery.Fate
+	fates   map[payload][]recovery.Fate
 	marked  int
-	retried []cargo
+	retried []payload
 	pings   []ping
 }
 
@@ -52,7 +52,7 @@ type ping struct {
 // newLink returns a link whose paths are up. Its numbers soon wrap.
 func newLink(paths int) *link {
 	const origin = math.MaxUint32 - 2
-	l := &link{peer: recovery.Reporter{SeqOrigin: origin}, fates: make(map[cargo][]recovery.Fate)}
+	l := &link{peer: recovery.AckTracker{SeqOrigin: origin}, fates: make(map[payload][]recovery.Fate)}
 	l.Init(0, trip, l, recovery.Config{Liveness: recovery.ServerLiveness(lifetime), SeqOrigin: origin, Log: slog.New(slog.DiscardHandler)})
 	for slot := range paths {
 		l.paths = append(l.paths, l.Route(0, slot))
@@ -62,9 +62,9 @@ func newLink(paths int) *link {
 	return l
 }
 
-func (l *link) Settle(_ time.Duration, v recovery.Verdict[cargo]) {
-	if v.Cargo != 0 {
-		l.fates[v.Cargo] = append(l.fates[v.Cargo], v.Fate)
+func (l *link) Settle(_ time.Duration, v recovery.Event[payload]) {
+	if v.Payload != 0 {
+		l.fates[v.Payload] = append(l.fates[v.Payload], v.Fate)
 	}
 	if v.Marked {
 		l.marked++
@@ -72,10 +72,10 @@ func (l *link) Settle(_ time.Duration, v recovery.Verdict[cargo]) {
 }
 
 func (l *link) Ping(_ time.Duration, p recovery.Ping) {
-	l.pings = append(l.pings, ping{p, l.send(p.Slot, packet{Size: p.Size, Rank: p.Rank, ECT: p.ECT, Trial: p.Trial})})
+	l.pings = append(l.pings, ping{p, l.send(p.Slot, packet{Size: p.Size, Priority: p.Priority, ECT: p.ECT, Trial: p.Trial})})
 }
 
-func (l *link) Retry(_ time.Duration, c cargo, _ int) bool {
+func (l *link) Retry(_ time.Duration, c payload, _ int) bool {
 	l.retried = append(l.retried, c)
 	return true
 }
@@ -130,13 +130,13 @@ func (l *link) timeOut() {
 	l.Probe(l.now)
 }
 
-type fates = map[cargo][]recovery.Fate
+type fates = map[payload][]recovery.Fate
 
 func TestGapOnAPathIsALoss(t *testing.T) {
 	l := newLink(1)
-	first := l.send(0, packet{Cargo: 1})
-	l.send(0, packet{Cargo: 2})
-	l.arrive(notECT, first, l.send(0, packet{Cargo: 3}))
+	first := l.send(0, packet{Payload: 1})
+	l.send(0, packet{Payload: 2})
+	l.arrive(notECT, first, l.send(0, packet{Payload: 3}))
 	l.report() // a repeat
 	assert.Equal(t, fates{1: {recovery.Arrived}, 2: {recovery.Lost}, 3: {recovery.Arrived}}, l.fates)
 	assert.Positive(t, l.Loss())
@@ -145,8 +145,8 @@ func TestGapOnAPathIsALoss(t *testing.T) {
 
 func TestReorderingBringsPatience(t *testing.T) {
 	l := newLink(1)
-	for _, c := range []cargo{1, 2} {
-		slow := l.send(0, packet{Cargo: c})
+	for _, c := range []payload{1, 2} {
+		slow := l.send(0, packet{Payload: c})
 		l.arrive(notECT, l.send(0, packet{}))
 		l.arrive(notECT, slow)
 	}
@@ -155,7 +155,7 @@ func TestReorderingBringsPatience(t *testing.T) {
 
 func TestPacketThatOtherPathsOvertakeIsLate(t *testing.T) {
 	l := newLink(2)
-	slow := l.send(0, packet{Cargo: 1})
+	slow := l.send(0, packet{Payload: 1})
 	l.arrive(notECT, l.send(1, packet{}))
 	assert.Empty(t, l.fates)
 	l.wait(2 * trip)
@@ -171,7 +171,7 @@ func TestPacketThatOtherPathsOvertakeIsLate(t *testing.T) {
 func TestLatePacketIsForgotten(t *testing.T) {
 	afterLatePacket := func() *link {
 		l := newLink(2)
-		l.send(0, packet{Cargo: 1})
+		l.send(0, packet{Payload: 1})
 		l.arrive(notECT, l.send(1, packet{}))
 		l.wait(2 * trip)
 		return l
@@ -197,8 +197,8 @@ func TestLatePacketIsForgotten(t *testing.T) {
 
 func TestLatePacketHasUntriedPathsChecked(t *testing.T) {
 	l := newLink(4)
-	l.send(0, packet{Cargo: 1})
-	l.arrive(notECT, l.send(1, packet{Cargo: 2}))
+	l.send(0, packet{Payload: 1})
+	l.arrive(notECT, l.send(1, packet{Payload: 2}))
 	l.wait(10 * trip)
 	require.Equal(t, []paths.Share{{Slot: 1, Packets: 8}}, l.Deal(8, 4, 0))
 
@@ -225,7 +225,7 @@ func TestRoundTripOfSecondsBreaksNothing(t *testing.T) {
 		l.answerPings(notECT)
 	}
 	l.EnableECN()
-	l.send(0, packet{Cargo: 1})
+	l.send(0, packet{Payload: 1})
 	l.paths[0].SetDown(l.now)
 	l.Probe(l.now)
 	l.wait(8 * time.Second)
@@ -238,7 +238,7 @@ func TestRoundTripOfSecondsBreaksNothing(t *testing.T) {
 	l.answerPings(notECT)
 	require.True(t, l.paths[0].Up())
 
-	l.send(0, packet{Cargo: 2})
+	l.send(0, packet{Payload: 2})
 	l.now += lifetime + time.Second
 	l.OnPacket(l.now)
 	require.Greater(t, l.Expiry(), l.now, "that was only three tries")
@@ -246,21 +246,21 @@ func TestRoundTripOfSecondsBreaksNothing(t *testing.T) {
 
 func TestOnlyPacketsWithoutPriorityOverOneCondemnIt(t *testing.T) {
 	l := newLink(2)
-	l.send(0, packet{Cargo: 1, Rank: 1})
+	l.send(0, packet{Payload: 1, Priority: 1})
 	l.arrive(notECT, l.send(0, packet{}), l.send(1, packet{}))
 	l.wait(100 * trip)
 	assert.Empty(t, l.fates)
-	l.arrive(notECT, l.send(0, packet{Rank: 1}))
+	l.arrive(notECT, l.send(0, packet{Priority: 1}))
 	assert.Equal(t, fates{1: {recovery.Lost}}, l.fates)
 }
 
 func TestSilenceDrawsProbesAndCondemnsNothing(t *testing.T) {
 	l := newLink(4)
-	l.send(0, packet{Cargo: 1})
-	l.send(1, packet{Cargo: 2})
+	l.send(0, packet{Payload: 1})
+	l.send(1, packet{Payload: 2})
 	l.timeOut()
 	l.timeOut()
-	assert.Equal(t, []cargo{1, 1, 1, 1}, l.retried)
+	assert.Equal(t, []payload{1, 1, 1, 1}, l.retried)
 	assert.False(t, l.Silent())
 	l.timeOut()
 	assert.Len(t, l.pings, 4)
@@ -275,7 +275,7 @@ func TestSilenceDrawsProbesAndCondemnsNothing(t *testing.T) {
 
 func TestNewRouteAbandonsWhatIsInFlightWithoutBlame(t *testing.T) {
 	l := newLink(1)
-	l.send(0, packet{Cargo: 1})
+	l.send(0, packet{Payload: 1})
 	l.wait(1)
 	l.Route(l.now, 0)
 	l.arrive(notECT, l.send(0, packet{}))
@@ -285,7 +285,7 @@ func TestNewRouteAbandonsWhatIsInFlightWithoutBlame(t *testing.T) {
 
 func TestReportOnPacketsThatNeverLeftIsIgnored(t *testing.T) {
 	l := newLink(1)
-	h := l.send(0, packet{Cargo: 1})
+	h := l.send(0, packet{Payload: 1})
 	for _, r := range []framing.Report{{Highest: h.Seq + 1, Count: h.Seq + 1, Recent: 3}, {Path: 9, Highest: h.Seq, Count: h.Seq, Recent: 1}} {
 		l.OnReport(l.now, l.now, &r, wire.Mark{})
 	}
@@ -296,7 +296,7 @@ func TestOneReportSettlesMoreThanItsBitsCover(t *testing.T) {
 	l := newLink(1)
 	var headers []framing.Header
 	for range 200 {
-		headers = append(headers, l.send(0, packet{Cargo: 1}))
+		headers = append(headers, l.send(0, packet{Payload: 1}))
 	}
 	for _, h := range headers[:30] {
 		l.peer.Arrived(l.now, &h, ce)
@@ -310,7 +310,7 @@ func TestOneReportSettlesMoreThanItsBitsCover(t *testing.T) {
 func TestTimeInThePeersHostIsNoRoundTrip(t *testing.T) {
 	for _, hold := range []time.Duration{10 * ms, 3 * time.Second} {
 		l := newLink(1)
-		h := l.send(0, packet{Cargo: 1})
+		h := l.send(0, packet{Payload: 1})
 		l.peer.Arrived(l.now+trip, &h, notECT)
 		l.now += trip + hold
 		l.report()
@@ -320,7 +320,7 @@ func TestTimeInThePeersHostIsNoRoundTrip(t *testing.T) {
 
 func TestOneLongSampleBarelyMovesTheTimeout(t *testing.T) {
 	l := newLink(1)
-	before, h := l.RTT().Timeout(), l.send(0, packet{Cargo: 1})
+	before, h := l.RTT().Timeout(), l.send(0, packet{Payload: 1})
 	l.wait(3 * time.Second)
 	l.arrive(notECT, h)
 	assert.Less(t, l.RTT().Timeout(), 4*before)
@@ -328,7 +328,7 @@ func TestOneLongSampleBarelyMovesTheTimeout(t *testing.T) {
 
 func TestOwnPauseIsNotThePeersSilence(t *testing.T) {
 	l := newLink(1)
-	l.send(0, packet{Cargo: 1})
+	l.send(0, packet{Payload: 1})
 	require.Equal(t, l.now+lifetime, l.Expiry())
 	l.wait(time.Minute)
 	l.Excuse(l.now, time.Minute)
@@ -339,7 +339,7 @@ func TestECTIsUsedOnlyWhileItArrives(t *testing.T) {
 	tried := func() *link {
 		l := newLink(2)
 		l.EnableECN()
-		l.send(0, packet{Cargo: 1})
+		l.send(0, packet{Payload: 1})
 		l.Probe(l.now)
 		require.False(t, l.ECT())
 		return l
@@ -351,7 +351,7 @@ func TestECTIsUsedOnlyWhileItArrives(t *testing.T) {
 	l = tried()
 	l.answerPings(ect)
 	assert.True(t, l.ECT())
-	l.send(0, packet{Cargo: 2, ECT: true})
+	l.send(0, packet{Payload: 2, ECT: true})
 	for !l.Silent() {
 		l.timeOut()
 	}
@@ -376,7 +376,7 @@ func TestPacketSizeClimbsAndFalls(t *testing.T) {
 
 	for range 3 {
 		assert.False(t, l.CheckMTU(l.now))
-		l.send(0, packet{Cargo: 1, Size: l.PacketSize()})
+		l.send(0, packet{Payload: 1, Size: l.PacketSize()})
 		l.arrive(notECT, l.send(0, packet{}))
 		l.wait(60 * ms)
 	}

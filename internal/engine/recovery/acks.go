@@ -13,8 +13,8 @@ const feedbackEvery = 32
 // ECN codepoints.
 const notECT, ce = 0b00, 0b11
 
-// Reporter records the counted packets that arrive (§5). The zero value is ready.
-type Reporter struct {
+// AckTracker records the counted packets that arrive (§5). The zero value is ready.
+type AckTracker struct {
 	SeqOrigin uint32 // as in Config
 
 	slots   []arrivals
@@ -37,7 +37,7 @@ type arrivals struct {
 }
 
 // Gap returns how many packets a counted one skips on its path.
-func (r *Reporter) Gap(h *framing.Header) int {
+func (r *AckTracker) Gap(h *framing.Header) int {
 	if int(h.Path) >= len(r.slots) {
 		return 0
 	}
@@ -46,7 +46,7 @@ func (r *Reporter) Gap(h *framing.Header) int {
 
 // Arrived records a counted packet that reached the host at the given time, and
 // reports whether it is new.
-func (r *Reporter) Arrived(at time.Duration, h *framing.Header, ecn uint8) bool {
+func (r *AckTracker) Arrived(at time.Duration, h *framing.Header, ecn uint8) bool {
 	for len(r.slots) <= int(h.Path) {
 		r.slots = append(r.slots, arrivals{highest: r.SeqOrigin, count: r.SeqOrigin})
 	}
@@ -73,20 +73,20 @@ func (r *Reporter) Arrived(at time.Duration, h *framing.Header, ecn uint8) bool 
 }
 
 // Waiting reports whether there is news.
-func (r *Reporter) Waiting() bool { return r.packets > 0 }
+func (r *AckTracker) Waiting() bool { return r.packets > 0 }
 
 // Urgent reports whether it must leave at once.
-func (r *Reporter) Urgent() bool { return r.urgent }
+func (r *AckTracker) Urgent() bool { return r.urgent }
 
 // Back returns the slot that brought an urgent probe since the last Flushed.
 // The peer hears on it.
-func (r *Reporter) Back() (slot int, ok bool) { return r.back - 1, r.back > 0 }
+func (r *AckTracker) Back() (slot int, ok bool) { return r.back - 1, r.back > 0 }
 
 // Flushed notes that all news has left.
-func (r *Reporter) Flushed() { r.urgent, r.back = false, 0 }
+func (r *AckTracker) Flushed() { r.urgent, r.back = false, 0 }
 
 // AppendReports appends the reports that are due. They stay due until Reported.
-func (r *Reporter) AppendReports(now time.Duration, reports []framing.Report) []framing.Report {
+func (r *AckTracker) AppendReports(now time.Duration, reports []framing.Report) []framing.Report {
 	for slot := range r.slots {
 		if a := &r.slots[slot]; a.repeats > 0 {
 			reports = append(reports, framing.Report{Path: uint8(slot), Highest: a.highest, Count: a.count, Recent: a.recent, Hold: now - a.at})
@@ -96,7 +96,7 @@ func (r *Reporter) AppendReports(now time.Duration, reports []framing.Report) []
 }
 
 // AppendMarks appends what ECN adds to the reports that are due, if anything.
-func (r *Reporter) AppendMarks(marks []wire.Mark) []wire.Mark {
+func (r *AckTracker) AppendMarks(marks []wire.Mark) []wire.Mark {
 	for slot := range r.slots {
 		if a := &r.slots[slot]; a.repeats > 0 && (a.plain || a.marks != 0) {
 			marks = append(marks, wire.Mark{Path: uint8(slot), Plain: a.plain, Count: a.marks})
@@ -106,7 +106,7 @@ func (r *Reporter) AppendMarks(marks []wire.Mark) []wire.Mark {
 }
 
 // Reported notes that the result of AppendReports is on its way.
-func (r *Reporter) Reported() {
+func (r *AckTracker) Reported() {
 	for slot := range r.slots {
 		r.slots[slot].repeats -= min(r.slots[slot].repeats, 1)
 	}

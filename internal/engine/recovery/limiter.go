@@ -23,29 +23,29 @@ const (
 	freshSilence = time.Second
 )
 
-// Ration keeps the sessions of an endpoint from swamping it. When a host falls
+// ProbeLimiter keeps the sessions of an endpoint from swamping it. When a host falls
 // behind they all time out together, and their probes and the answers would keep it
 // behind for good. So their timeouts are stretched until they are few, and probes
 // of all kinds have a bound. The zero value is full.
-type Ration struct {
+type ProbeLimiter struct {
 	probes, timeouts timer.Bucket
 	sessions         int
 	mostSlack        time.Duration
 }
 
 // Share sets the number of sessions, which give up after the given silence.
-func (r *Ration) Share(sessions int, timeout time.Duration) {
+func (r *ProbeLimiter) Share(sessions int, timeout time.Duration) {
 	r.sessions = sessions
 	r.mostSlack = min(time.Duration(max(sessions-fewSessions, 0))*sessionSlack, timeout/16)
 }
 
 // Slack returns what is added to every session's timeout.
-func (r *Ration) Slack(now time.Duration) time.Duration {
+func (r *ProbeLimiter) Slack(now time.Duration) time.Duration {
 	return max(0, min(r.timeouts.Debt(now)-timeoutBurst*timeoutGap, r.mostSlack))
 }
 
 // timedOut counts a timeout of a peer that has owed an answer for so long.
-func (r *Ration) timedOut(now, silence time.Duration) {
+func (r *ProbeLimiter) timedOut(now, silence time.Duration) {
 	if silence < freshSilence+r.Slack(now) {
 		r.timeouts.Spend(now, timeoutGap)
 		r.timeouts.Forgive(now, timeoutBurst*timeoutGap+2*r.mostSlack)
@@ -54,7 +54,7 @@ func (r *Ration) timedOut(now, silence time.Duration) {
 
 // has reports whether so many probes may leave. Half of the ration is kept for those
 // that are first after an answer, so that silent peers cannot crowd out live ones.
-func (r *Ration) has(now time.Duration, probes int, first bool) bool {
+func (r *ProbeLimiter) has(now time.Duration, probes int, first bool) bool {
 	most := probeBurst * probeGap
 	if !first {
 		most /= 2
@@ -63,7 +63,7 @@ func (r *Ration) has(now time.Duration, probes int, first bool) bool {
 }
 
 // take is like has, and counts the probes if they may leave.
-func (r *Ration) take(now time.Duration, probes int, first bool) bool {
+func (r *ProbeLimiter) take(now time.Duration, probes int, first bool) bool {
 	ok := r.has(now, probes, first)
 	if ok {
 		r.probes.Spend(now, time.Duration(probes)*probeGap)

@@ -17,46 +17,46 @@ const (
 	shortestRun, firstRun, longestRun = 50, 200, 1000
 )
 
-// Cargo names what a packet carries. The zero value is nothing, as in a ping.
-type Cargo interface {
+// Payload names what a packet carries. The zero value is nothing, as in a ping.
+type Payload interface {
 	comparable
 	// Open reports whether more of the same is still wanted.
 	Open() bool
 }
 
-// Sender is who sends the packets that a Ledger records.
-type Sender[T Cargo] interface {
-	// Settle takes the verdict on a packet. It must not call the Ledger.
-	Settle(now time.Duration, v Verdict[T])
-	// Ping sends a counted packet without cargo.
+// Sender is who sends the packets that a History records.
+type Sender[T Payload] interface {
+	// Settle takes the event on a packet. It must not call the History.
+	Settle(now time.Duration, v Event[T])
+	// Ping sends a counted packet without payload.
 	Ping(now time.Duration, p Ping)
-	// Retry may send more of the cargo on a slot, as an urgent packet, and
+	// Retry may send more of the payload on a slot, as an urgent packet, and
 	// reports whether it did.
-	Retry(now time.Duration, cargo T, slot int) bool
+	Retry(now time.Duration, payload T, slot int) bool
 	// Backlogged reports whether it has more to send than the paths take.
 	Backlogged() bool
 }
 
 // Ping describes a packet that is sent only to be reported.
 type Ping struct {
-	Slot   int
-	Rank   int
-	Urgent bool
-	Trial  bool // its loss says nothing of the path
-	ECT    bool // whatever Ledger.ECT says
-	Size   int  // pad to this size; 0: any
+	Slot     int
+	Priority int
+	Urgent   bool
+	Trial    bool // its loss says nothing of the path
+	ECT      bool // whatever History.ECT says
+	Size     int  // pad to this size; 0: any
 }
 
-// MaxRanks is the number of priorities that a Ledger tells apart.
-const MaxRanks = 8
+// MaxPriorities is the number of priorities that a History tells apart.
+const MaxPriorities = 8
 
 // Packet describes a counted packet that leaves.
-type Packet[T Cargo] struct {
-	Cargo T
-	Size  int
-	Rank  int // its priority in the network, from 0; lower ranks may overtake it
-	ECT   bool
-	Trial bool
+type Packet[T Payload] struct {
+	Payload  T
+	Size     int
+	Priority int // its priority in the network, from 0; lower priorities may overtake it
+	ECT      bool
+	Trial    bool
 }
 
 // arrival is the latest packet to leave, of those that have arrived.
@@ -68,7 +68,7 @@ type arrival struct {
 // Fate is what became of a packet.
 type Fate uint8
 
-// A packet that is Late or Abandoned gets a second verdict in the end.
+// A packet that is Late or Abandoned gets a second event in the end.
 const (
 	Arrived   Fate = iota
 	Late           // overdue, while later packets have arrived on other paths
@@ -76,14 +76,14 @@ const (
 	Abandoned      // its path has a new route
 )
 
-// Verdict is news of one packet.
-type Verdict[T Cargo] struct {
-	Fate   Fate
-	Cargo  T
-	Order  uint64 // counts packets over all paths, as they leave
-	Slot   int
-	Size   int
-	Flying bool // it was counted on until now
+// Event is news of one packet.
+type Event[T Payload] struct {
+	Fate    Fate
+	Payload T
+	Order   uint64 // counts packets over all paths, as they leave
+	Slot    int
+	Size    int
+	Flying  bool // it was counted on until now
 
 	Marked   bool          // Arrived: with CE
 	Measured bool          // and RTT and Elapsed are set
@@ -105,35 +105,35 @@ const (
 )
 
 // sentPacket is the record of a counted packet.
-type sentPacket[T Cargo] struct {
+type sentPacket[T Payload] struct {
 	time      time.Duration
 	order     uint64
-	delivered uint64 // Ledger.delivered when it left
-	cargo     T
+	delivered uint64 // History.delivered when it left
+	payload   T
 	size      int32
 	state     packetState
-	rank      uint8
+	priority  uint8
 	ect       bool
 }
 
 func (s *sentPacket[T]) loaded() bool {
 	var none T
-	return s.cargo != none
+	return s.payload != none
 }
 
-// Config is the settings of a Ledger.
+// Config is the settings of a History.
 type Config struct {
-	Liveness  Liveness
-	Ration    *Ration // shared by the endpoint's sessions; nil: one of its own
-	SeqOrigin uint32  // where sequence numbers and counts start
-	Log       *slog.Logger
+	Liveness     Liveness
+	ProbeLimiter *ProbeLimiter // shared by the endpoint's sessions; nil: one of its own
+	SeqOrigin    uint32        // where sequence numbers and counts start
+	Log          *slog.Logger
 }
 
-// Ledger is the record of a session's sent packets (§5).
-type Ledger[T Cargo] struct {
+// History is the record of a session's sent packets (§5).
+type History[T Payload] struct {
 	sender   Sender[T]
 	liveness Liveness
-	ration   *Ration
+	limiter  *ProbeLimiter
 	origin   uint32
 	log      *slog.Logger
 
@@ -148,59 +148,59 @@ type Ledger[T Cargo] struct {
 
 	heard    time.Duration // when the last packet came
 	asked    time.Duration // when the first packet since then left; Never if none has
-	active   time.Duration // when cargo last came or went
-	loadedAt time.Duration // when cargo last went
+	active   time.Duration // when payload last came or went
+	loadedAt time.Duration // when payload last went
 	excused  time.Duration // for how long we have not run since the last packet came
 	reported time.Duration // when a report last had news
 	resumed  time.Duration // when our last long pause ended
 
-	order     uint64            // of the latest packet sent
-	arrived   [MaxRanks]arrival // of each rank and those after it
-	ranks     int               // the highest used, plus one
-	flying    int               // packets in that state
-	delivered uint64            // bytes
-	rate      float64           // recent peak of delivery in bytes/s; 0 until measured
-	loss      float64           // recent fraction of packets lost
-	intact    uint64            // packets that have arrived since one was lost
-	slowUntil time.Duration     // until then, expect a path to be slow or dead
-	slowMark  uint64            // or until delivered reaches this
+	order      uint64                 // of the latest packet sent
+	arrived    [MaxPriorities]arrival // of each priority and those after it
+	priorities int                    // the highest used, plus one
+	flying     int                    // packets in that state
+	delivered  uint64                 // bytes
+	rate       float64                // recent peak of delivery in bytes/s; 0 until measured
+	loss       float64                // recent fraction of packets lost
+	intact     uint64                 // packets that have arrived since one was lost
+	slowUntil  time.Duration          // until then, expect a path to be slow or dead
+	slowMark   uint64                 // or until delivered reaches this
 
 	reorder   time.Duration // how long a gap may stay open; 0 until we see reordering
 	reorderAt time.Duration
 }
 
-// Init readies a zero Ledger for a peer that has just been heard, after about rtt.
-func (l *Ledger[T]) Init(now, rtt time.Duration, sender Sender[T], cfg Config) {
-	*l = Ledger[T]{sender: sender, liveness: cfg.Liveness, origin: cfg.SeqOrigin, log: cfg.Log}
-	if l.ration = cfg.Ration; l.ration == nil {
-		l.ration = new(Ration)
+// Init readies a zero History for a peer that has just been heard, after about rtt.
+func (l *History[T]) Init(now, rtt time.Duration, sender Sender[T], cfg Config) {
+	*l = History[T]{sender: sender, liveness: cfg.Liveness, origin: cfg.SeqOrigin, log: cfg.Log}
+	if l.limiter = cfg.ProbeLimiter; l.limiter == nil {
+		l.limiter = new(ProbeLimiter)
 	}
 	l.intact = firstRun
 	l.rtt, l.heard, l.asked, l.active = newRTT(rtt), now, timer.Never, now
 }
 
 // RTT returns the round trip over all paths.
-func (l *Ledger[T]) RTT() *RTT { return &l.rtt }
+func (l *History[T]) RTT() *RTT { return &l.rtt }
 
 // Orders returns the highest order that has left, and the highest that has arrived.
-func (l *Ledger[T]) Orders() (sent, arrived uint64) { return l.order, l.arrived[0].order }
+func (l *History[T]) Orders() (sent, arrived uint64) { return l.order, l.arrived[0].order }
 
 // Loss returns the recent fraction of packets lost on paths that are up.
-func (l *Ledger[T]) Loss() float64 { return l.loss }
+func (l *History[T]) Loss() float64 { return l.loss }
 
 // ExpectedLoss returns the fraction of the next packets that a sender should be
 // ready to lose.
-func (l *Ledger[T]) ExpectedLoss() float64 {
+func (l *History[T]) ExpectedLoss() float64 {
 	return max(l.loss, 1/float64(min(max(l.intact, shortestRun), longestRun)))
 }
 
 // Slow reports whether a path has lately been slow or dead.
-func (l *Ledger[T]) Slow(now time.Duration) bool {
+func (l *History[T]) Slow(now time.Duration) bool {
 	return now < l.slowUntil && l.delivered < l.slowMark
 }
 
 // DeliveryRate returns the recent peak of delivery, in bytes/s.
-func (l *Ledger[T]) DeliveryRate() float64 {
+func (l *History[T]) DeliveryRate() float64 {
 	if l.rate == 0 {
 		return initialRate
 	}
@@ -208,12 +208,12 @@ func (l *Ledger[T]) DeliveryRate() float64 {
 }
 
 // Send records a counted packet that leaves on p.
-func (l *Ledger[T]) Send(now time.Duration, p *Path[T], packet Packet[T]) {
+func (l *History[T]) Send(now time.Duration, p *Path[T], packet Packet[T]) {
 	l.order++
-	l.ranks = max(l.ranks, packet.Rank+1)
+	l.priorities = max(l.priorities, packet.Priority+1)
 	sent := sentPacket[T]{
 		time: now, order: l.order, delivered: l.delivered,
-		cargo: packet.Cargo, size: int32(packet.Size), rank: uint8(packet.Rank), ect: packet.ECT,
+		payload: packet.Payload, size: int32(packet.Size), priority: uint8(packet.Priority), ect: packet.ECT,
 	}
 	switch {
 	case sent.loaded():
@@ -239,9 +239,9 @@ func (l *Ledger[T]) Send(now time.Duration, p *Path[T], packet Packet[T]) {
 	p.PacketsSent++
 }
 
-// settle moves a packet to the given state, and completes and hands over its verdict.
-func (l *Ledger[T]) settle(now time.Duration, p *Path[T], sent *sentPacket[T], state packetState, v Verdict[T]) {
-	v.Cargo, v.Order, v.Slot, v.Size, v.Flying = sent.cargo, sent.order, p.Slot, int(sent.size), sent.state == flying
+// settle moves a packet to the given state, and completes and hands over its event.
+func (l *History[T]) settle(now time.Duration, p *Path[T], sent *sentPacket[T], state packetState, v Event[T]) {
+	v.Payload, v.Order, v.Slot, v.Size, v.Flying = sent.payload, sent.order, p.Slot, int(sent.size), sent.state == flying
 	if v.Flying {
 		p.InFlight--
 		l.flying--
@@ -251,7 +251,7 @@ func (l *Ledger[T]) settle(now time.Duration, p *Path[T], sent *sentPacket[T], s
 }
 
 // Trim frees the storage that was kept from the last burst.
-func (l *Ledger[T]) Trim() {
+func (l *History[T]) Trim() {
 	for p := range l.Paths {
 		p.sent.Trim()
 	}

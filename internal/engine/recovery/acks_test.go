@@ -11,7 +11,7 @@ import (
 )
 
 func TestNewsIsReportedTwiceAndDuplicatesNever(t *testing.T) {
-	var r recovery.Reporter
+	var r recovery.AckTracker
 	assert.True(t, r.Arrived(ms, &framing.Header{Path: 2, Seq: 4}, notECT))
 	assert.True(t, r.Arrived(2*ms, &framing.Header{Path: 2, Seq: 1}, ce))
 	assert.False(t, r.Arrived(2*ms, &framing.Header{Path: 2, Seq: 1}, ce))
@@ -25,7 +25,7 @@ func TestNewsIsReportedTwiceAndDuplicatesNever(t *testing.T) {
 }
 
 func TestUrgentProbeIsAnsweredAtOnceOnItsPath(t *testing.T) {
-	var r recovery.Reporter
+	var r recovery.AckTracker
 	r.Arrived(0, &framing.Header{Seq: 1}, ect)
 	assert.False(t, r.Urgent())
 	assert.Empty(t, r.AppendMarks(nil), "unmarked ECT needs no frame")

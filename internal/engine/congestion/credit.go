@@ -9,14 +9,14 @@ import (
 
 const (
 	unlimited = wire.Unlimited
-	// allowanceLifetime is how long an allowance binds, unless it is renewed.
-	allowanceLifetime = time.Second
+	// creditLifetime is how long credit binds, unless it is renewed.
+	creditLifetime = time.Second
 	// askWait is the least time before a sender that is held asks again.
 	askWait = 2 * time.Millisecond
 )
 
-// allowance is what the receiver lets this sender send (§8).
-type allowance struct {
+// credit is what the receiver lets this sender send (§8).
+type credit struct {
 	serial uint64
 	bytes  int
 	until  time.Duration
@@ -27,26 +27,26 @@ type allowance struct {
 }
 
 // spend takes a negative size for a packet that the receiver will not count.
-func (a *allowance) spend(size int) {
+func (a *credit) spend(size int) {
 	if a.bytes != unlimited {
 		a.bytes = min(a.bytes-size, unlimited-1)
 		a.told -= max(size, 0)
 	}
 }
 
-func (a *allowance) lapse(now time.Duration) {
+func (a *credit) lapse(now time.Duration) {
 	if now >= a.until {
 		a.bytes, a.told = unlimited, 0
 	}
 }
 
-// Allow takes an allowance, after the reports that came with it.
-func (c *Controller) Allow(now time.Duration, f wire.Allowance) {
-	a := &c.allowance
+// Allow takes credit, after the reports that came with it.
+func (c *Controller) Allow(now time.Duration, f wire.Credit) {
+	a := &c.credit
 	if f.Serial <= a.serial {
 		return
 	}
-	a.serial, a.bytes, a.until = f.Serial, f.Bytes, now+allowanceLifetime
+	a.serial, a.bytes, a.until = f.Serial, f.Bytes, now+creditLifetime
 	if f.Bytes != unlimited {
 		a.bytes -= c.inFlight
 	}
@@ -55,29 +55,29 @@ func (c *Controller) Allow(now time.Duration, f wire.Allowance) {
 	}
 }
 
-// InCrowd reports that the receiver is sharing its link among many senders.
-func (c *Controller) InCrowd() bool { return c.allowance.bytes != unlimited }
+// InIncast reports that the receiver is sharing its link among many senders.
+func (c *Controller) InIncast() bool { return c.credit.bytes != unlimited }
 
 func (c *Controller) askWait() time.Duration {
-	return timer.Backoff(max(2*c.network.Timeout, askWait), c.allowance.asks, timer.MaxBackoff)
+	return timer.Backoff(max(2*c.network.Timeout, askWait), c.credit.asks, timer.MaxBackoff)
 }
 
 // ShouldAsk reports whether the receiver must be told of the backlog, before a
 // message of so many bytes is sent. Asking early hides the round trip.
 func (c *Controller) ShouldAsk(now time.Duration, bytes int) bool {
-	a := &c.allowance
+	a := &c.credit
 	return bytes > a.bytes && (a.told <= 0 || a.bytes <= 0 && now >= a.askAt)
 }
 
 // Asked records that it has been told.
 func (c *Controller) Asked(now time.Duration, backlog int) {
-	a := &c.allowance
+	a := &c.credit
 	a.told, a.askAt = backlog, now+c.askWait()
 	a.asks++
 }
 
 // AskAt returns when a sender that is held asks again.
-func (c *Controller) AskAt() time.Duration { return c.allowance.askAt }
+func (c *Controller) AskAt() time.Duration { return c.credit.askAt }
 
 // Drained records that nothing waits any more.
-func (c *Controller) Drained() { c.allowance.told, c.allowance.asks = 0, 0 }
+func (c *Controller) Drained() { c.credit.told, c.credit.asks = 0, 0 }

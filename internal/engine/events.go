@@ -10,7 +10,7 @@ import (
 	"github.com/cloudburst/cloudburst/internal/engine/wire"
 )
 
-// This file takes the peer's reports to the ledger, and the ledger's verdicts
+// This file takes the peer's reports to the history, and the history's events
 // to congestion control and the messages.
 
 func (s *session) onFeedback(now, arrived time.Duration, f *framing.Feedback) {
@@ -26,7 +26,7 @@ func (s *session) onFeedback(now, arrived time.Duration, f *framing.Feedback) {
 				mark = m
 			}
 		}
-		s.ledger.OnReport(now, arrived, &f.Reports[i], mark)
+		s.history.OnReport(now, arrived, &f.Reports[i], mark)
 		s.confirmAnnouncement(p, &f.Reports[i])
 		p.foreign = p.foreign && !p.Up()
 		if p.cookie != nil && p.Reported(p.joinSeq) {
@@ -36,20 +36,20 @@ func (s *session) onFeedback(now, arrived time.Duration, f *framing.Feedback) {
 }
 
 // Settle implements recovery.Sender.
-func (s *session) Settle(now time.Duration, v recovery.Verdict[stream.Ref]) {
+func (s *session) Settle(now time.Duration, v recovery.Event[stream.Ref]) {
 	if v.Measured {
-		s.ep.inlet.Sample(v.RTT-s.ledger.RTT().Least(), v.Elapsed)
+		s.ep.grants.Sample(v.RTT-s.history.RTT().Least(), v.Elapsed)
 	}
 	if v.Blamed {
-		s.ep.env.TrafficOf(v.Cargo).PacketsLost++
+		s.ep.env.TrafficOf(v.Payload).PacketsLost++
 	}
 	if v.Marked {
-		s.ep.env.TrafficOf(v.Cargo).PacketsMarked++
+		s.ep.env.TrafficOf(v.Payload).PacketsMarked++
 	}
-	if v.Cargo == (stream.Ref{}) {
+	if v.Payload == (stream.Ref{}) {
 		return
 	}
-	m, packet := v.Cargo.Get(), congestion.Packet{Order: v.Order, Size: v.Size, Path: v.Slot}
+	m, packet := v.Payload.Get(), congestion.Packet{Order: v.Order, Size: v.Size, Path: v.Slot}
 	switch v.Fate {
 	case recovery.Arrived:
 		if v.Measured {
@@ -68,9 +68,9 @@ func (s *session) Settle(now time.Duration, v recovery.Verdict[stream.Ref]) {
 		}
 	}
 	if v.Flying {
-		s.congestion.Landed(now, v.Size)
+		s.congestion.Removed(now, v.Size)
 		if m != nil {
-			m.Land()
+			m.Removed()
 		}
 	}
 }
@@ -79,10 +79,10 @@ func (s *session) Settle(now time.Duration, v recovery.Verdict[stream.Ref]) {
 func (s *session) Backlogged() bool { return s.congestion.Backlogged() }
 
 func (s *session) updateCongestion(now time.Duration) {
-	sent, arrived := s.ledger.Orders()
-	rtt := s.ledger.RTT()
+	sent, arrived := s.history.Orders()
+	rtt := s.history.RTT()
 	s.congestion.Update(now, congestion.Network{
-		Sent: sent, Arrived: arrived, Loss: s.ledger.Loss(),
+		Sent: sent, Arrived: arrived, Loss: s.history.Loss(),
 		RTT: rtt.Smoothed(), LeastRTT: rtt.Least(), Unqueued: rtt.Unqueued(), Timeout: rtt.Timeout(),
 	})
 }

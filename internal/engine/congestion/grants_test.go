@@ -23,27 +23,27 @@ func TestOnlyACrowdIsLimited(t *testing.T) {
 		gap     time.Duration
 		limited bool
 	}{{crowd - 1, 0, false}, {crowd, 0, true}, {largeCrowd - 1, 2 * scatterTime, false}, {largeCrowd, 2 * scatterTime, true}} {
-		var in Inlet[int]
+		var in GrantScheduler[int]
 		senders := newSenders(c.senders)
 		for i := range senders {
 			in.Expect(time.Second+time.Duration(i)*c.gap, &senders[i])
 		}
-		bytes, news := in.Allowance(&senders[0])
+		bytes, news := in.Credit(&senders[0])
 		assert.Equal(t, c.limited, news, "%+v", c)
-		assert.Equal(t, c.limited, bytes*c.senders <= leastInlet, "%+v", c)
+		assert.Equal(t, c.limited, bytes*c.senders <= minGrantWindow, "%+v", c)
 	}
 }
 
 func TestGrantsGoShortestFirst(t *testing.T) {
-	var in Inlet[int]
+	var in GrantScheduler[int]
 	senders, sizes := newSenders(3), []int{90_000, 50_000, 70_000}
 	for i := range senders {
 		in.Ask(0, &senders[i], sizes[i], ms)
 	}
 	var finished []int
 	for s := in.Grant(0); s != nil; s = in.Grant(0) {
-		bytes, _ := in.Allowance(s)
-		require.LessOrEqual(t, bytes, leastInlet)
+		bytes, _ := in.Credit(s)
+		require.LessOrEqual(t, bytes, minGrantWindow)
 		in.Arrived(0, s, bytes, false, ms)
 		if sizes[s.Owner] -= bytes; sizes[s.Owner] == 0 {
 			finished = append(finished, s.Owner)
@@ -53,7 +53,7 @@ func TestGrantsGoShortestFirst(t *testing.T) {
 }
 
 func TestSilentGranteeHoldsUpNobodyForLong(t *testing.T) {
-	var in Inlet[int]
+	var in GrantScheduler[int]
 	senders := newSenders(2)
 	in.Ask(0, &senders[0], 90_000, ms)
 	in.Ask(0, &senders[1], 91_000, ms)
@@ -67,7 +67,7 @@ func TestSilentGranteeHoldsUpNobodyForLong(t *testing.T) {
 func TestInletKeepsItsBooks(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		var (
-			in  Inlet[int]
+			in  GrantScheduler[int]
 			now time.Duration
 		)
 		senders := newSenders(6)
@@ -79,7 +79,7 @@ func TestInletKeepsItsBooks(t *testing.T) {
 			"forget": func(t *rapid.T) { in.Forget(pick(t)) },
 			"tell": func(t *rapid.T) {
 				s := pick(t)
-				bytes, _ := in.Allowance(s)
+				bytes, _ := in.Credit(s)
 				in.Told(s, bytes)
 			},
 			"wait": func(t *rapid.T) {
