@@ -30,6 +30,13 @@ func newShard(cfg *Config) (*shard, error) {
 	return &shard{Driver: d, peerTimeout: cfg.peerTimeout(), patience: new(patience)}, nil
 }
 
+// closeState is what the Close calls on all shards of a listener share.
+type closeState = patience
+
+func newServerShard(d *driver.Driver, cfg *Config, shared *closeState) *shard {
+	return &shard{Driver: d, peerTimeout: cfg.peerTimeout(), patience: shared}
+}
+
 // Conn is a CloudBurst connection. It is a [net.Conn] that behaves like a
 // [net.TCPConn], and is safe for concurrent use. It must be closed: the garbage
 // collector does not do that.

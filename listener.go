@@ -110,7 +110,7 @@ type listenerHost struct {
 	listener *Listener
 	cfg      Config
 	ip       netip.Addr // as asked for
-	patience patience   // of all shards
+	closing  closeState // shared by all shards
 }
 
 func (h *listenerHost) Bound(addr netip.AddrPort) (err error) {
@@ -123,7 +123,7 @@ func (h *listenerHost) Bound(addr netip.AddrPort) (err error) {
 }
 
 func (h *listenerHost) Shard(d *driver.Driver) engine.ServerHost {
-	return serverHost{&shard{Driver: d, peerTimeout: h.cfg.peerTimeout(), patience: &h.patience}, h.listener}
+	return serverHost{newServerShard(d, &h.cfg, &h.closing), h.listener}
 }
 
 func (h *listenerHost) Failed() {

@@ -16,23 +16,18 @@ type announcement struct {
 	sending bool
 }
 
-func (s *session) peerHas(f wire.Features) bool { return s.announcement.peer&f != 0 }
+func (s *Session) peerHas(f wire.Features) bool { return s.announcement.peer&f != 0 }
 
-func (s *session) onAnnounce(now time.Duration, a wire.Announce) {
+func (s *Session) onAnnounce(now time.Duration, a wire.Announce) {
 	if own := &s.announcement; !own.heard {
 		own.peer, own.heard = a.Features, true
-		if s.peerHas(wire.Marks) && s.ep.mode.heedsMarks {
-			s.history.EnableECN()
-		}
-		if s.peerHas(wire.Bundles) {
-			s.conns.Bundler.Enable()
-		}
+		s.useFeatures()
 		s.side.announced(now, a)
 	}
 }
 
 // appendAnnouncement adds ours, if it is due, to the next counted packet on p.
-func (s *session) appendAnnouncement(packet []byte, p *path) []byte {
+func (s *Session) appendAnnouncement(packet []byte, p *path) []byte {
 	if !s.announcement.sending {
 		return packet
 	}
@@ -43,7 +38,7 @@ func (s *session) appendAnnouncement(packet []byte, p *path) []byte {
 }
 
 // confirmAnnouncement stops it once a report shows that a packet with it arrived.
-func (s *session) confirmAnnouncement(p *path, r *framing.Report) {
+func (s *Session) confirmAnnouncement(p *path, r *framing.Report) {
 	if !p.announced || int32(r.Highest-p.announceSeq) < 0 {
 		return
 	}

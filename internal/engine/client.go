@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
-	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
 	"github.com/cloudburst/cloudburst/internal/ring"
 )
@@ -15,7 +14,7 @@ import (
 // Client is the dialling endpoint. Its servers share its sockets, and no packet
 // or Flush costs more for there being many of them.
 type Client struct {
-	endpoint
+	Core
 	host    ClientHost
 	memory  *Memory
 	sockets socketPool
@@ -43,7 +42,7 @@ func NewClient(cfg Config, host ClientHost, memory *Memory) *Client {
 		host: host, memory: memory, sockets: socketPool{host: host, memory: memory},
 		ports: make(map[portKey]*port), byAddr: make(map[netip.AddrPort]*remote), calling: make(map[*remote]struct{}),
 	}
-	cl.init(cfg, recovery.ClientLiveness, host)
+	cl.init(cfg, 0, host)
 	return cl
 }
 
@@ -84,7 +83,7 @@ func (cl *Client) Idle() bool {
 // Delivering reports whether a server has yet to confirm data, or the end of a
 // stream. It takes time in proportion to the connections.
 func (cl *Client) Delivering() bool {
-	return slices.ContainsFunc(cl.sessions, func(s *session) bool { return s.conns.Delivering() })
+	return slices.ContainsFunc(cl.sessions, func(s *Session) bool { return s.conns.Delivering() })
 }
 
 // Deadline implements Endpoint.
@@ -158,7 +157,7 @@ func (cl *Client) Unreachable(now time.Duration, route Route, cause error, quote
 		pt.r.onUnreachable(now, pt, cause, pt.roundTrip(now, id))
 	case ok || !pt.s.confirmed:
 		if !pt.target.direct() {
-			pt.r.note.refuse(now, cause, pt.s.history.RTT().Least())
+			pt.r.note.refuse(now, cause, pt.s.MinRTT())
 		}
 		// As with TCP, no other error ends a connection: routes heal.
 		if pt.s.unreachableAt = now; errors.Is(cause, ErrRefused) {

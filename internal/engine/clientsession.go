@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
-	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 	"github.com/cloudburst/cloudburst/internal/engine/stream"
 	"github.com/cloudburst/cloudburst/internal/ring"
 	"github.com/cloudburst/cloudburst/paths"
@@ -17,7 +16,7 @@ const maxRedials = 8
 
 // clientSession is a session on a client.
 type clientSession struct {
-	session
+	Session
 	r             *remote
 	instance      uint64
 	found         time.Duration // when the instance first answered
@@ -41,18 +40,18 @@ func (s *clientSession) leaving() bool { return s.closing || s.moved }
 
 func (s *clientSession) accepting() bool { return !s.leaving() && !s.doubt && !s.unreachable() }
 
-func (s *clientSession) answering() bool { return s.accepting() && !s.history.Silent() }
+func (s *clientSession) answering() bool { return s.accepting() && !s.Silent() }
 
 // unreachable reports that only ICMP errors answer our packets. The server's own
 // may still arrive, and do not show that a dial would.
 func (s *clientSession) unreachable() bool {
-	return s.unreachableAt > s.history.Reported() && s.history.AllPathsDown()
+	return s.unreachableAt > s.LastAck() && s.AllPathsDown()
 }
 
 // betterThan prefers a session that answers, then one with fewer connections.
 func (s *clientSession) betterThan(o *clientSession) bool {
-	if s.history.Silent() != o.history.Silent() {
-		return o.history.Silent()
+	if s.Silent() != o.Silent() {
+		return o.Silent()
 	}
 	return s.conns.Len() < o.conns.Len()
 }
@@ -65,7 +64,7 @@ func (s *clientSession) hasNumber() bool {
 
 func (s *clientSession) dropOpened() {
 	for s.opening.Len() > 0 {
-		if c := *s.opening.At(0); c.session() == &s.session && !c.Established() {
+		if c := *s.opening.At(0); c.session() == &s.Session && !c.Established() {
 			break
 		}
 		s.opening.Pop()
@@ -73,7 +72,7 @@ func (s *clientSession) dropOpened() {
 }
 
 func (s *clientSession) open(c *Conn) {
-	c.s, c.route = &s.session, s.origin
+	c.s, c.route = &s.Session, s.origin
 	s.conns.Open(&c.Conn, s.nextConn)
 	s.nextConn++
 	s.opening.Push(c)
@@ -126,7 +125,7 @@ func (s *clientSession) checkPaths(now time.Duration) {
 	s.r.hurry()
 	for p := range s.allPaths {
 		if !p.foreign {
-			s.Ping(now, recovery.Ping{Slot: p.Slot, Urgent: true})
+			s.SendPing(now, p.Slot, true)
 		}
 	}
 }
@@ -135,7 +134,7 @@ func (s *clientSession) checkPaths(now time.Duration) {
 func (s *clientSession) join(now time.Duration, p *path, cookie framing.Cookie) {
 	s.epoch++
 	p.cookie, p.epoch, p.joinSeq = &cookie, s.epoch, p.NextSeq()
-	s.Ping(now, recovery.Ping{Slot: p.Slot})
+	s.SendPing(now, p.Slot, false)
 	s.Wake()
 }
 
@@ -154,7 +153,7 @@ func (s *clientSession) unopened(sc *stream.Conn, err error) bool {
 		s.closing = true
 	}
 	s.conns.Withdraw(sc)
-	r.call(max(s.ranAt, s.history.Heard()))
+	r.call(max(s.ranAt, s.Heard()))
 	r.enqueue(c)
 	return true
 }

@@ -9,7 +9,7 @@ import (
 // Conn is a connection, and what its session knows of the peer.
 type Conn struct {
 	stream.Conn
-	s       *session // that it is or was attached to
+	s       *Session // that it is or was attached to
 	route   Route
 	redials int
 }
@@ -17,14 +17,14 @@ type Conn struct {
 // Delivery is an unordered message on its way.
 type Delivery = stream.Delivery
 
-func (e *endpoint) newConn() *Conn {
+func (e *Core) newConn() *Conn {
 	c := new(Conn)
 	c.Init(&e.env)
 	return c
 }
 
 // session returns nil before a dial has found one, and once the connection is done.
-func (c *Conn) session() *session {
+func (c *Conn) session() *Session {
 	if c.Attached() {
 		return c.s
 	}
@@ -41,7 +41,7 @@ func (c *Conn) Urgent() bool { return c.Attached() && c.s.feedbackUrgent() }
 
 // Answered reports whether the peer has been heard at or after the given time.
 func (c *Conn) Answered(since time.Duration) bool {
-	return c.Attached() && c.s.history.Heard() >= since
+	return c.Attached() && c.s.Heard() >= since
 }
 
 // OpenWait returns how much longer the server's silence may be mere loss, while
@@ -51,8 +51,8 @@ func (c *Conn) OpenWait(now time.Duration) time.Duration {
 	if !c.Attached() {
 		return 0
 	}
-	silent, rtt := now-min(c.SilentSince(), now), c.s.history.RTT()
-	return max(min(8*rtt.Timeout(), 24*rtt.Least())-silent, 0)
+	silent := now - min(c.SilentSince(), now)
+	return max(min(8*c.s.Timeout(), 24*c.s.MinRTT())-silent, 0)
 }
 
 // SilentSince returns since when the peer has owed an answer, or Never.
@@ -60,7 +60,7 @@ func (c *Conn) SilentSince() time.Duration {
 	if !c.Attached() {
 		return Never
 	}
-	return c.s.history.Asked()
+	return c.s.SilentSince()
 }
 
 // AnswerTime returns how long the peer may take to answer, or 0 without a session.
@@ -68,14 +68,14 @@ func (c *Conn) AnswerTime() time.Duration {
 	if !c.Attached() {
 		return 0
 	}
-	return c.s.history.RTT().Timeout()
+	return c.s.Timeout()
 }
 
 // LimitKeepAlive has the connection's session ping after at most so much silence,
 // for as long as the session lasts.
 func (c *Conn) LimitKeepAlive(silence time.Duration) {
 	if c.Attached() {
-		c.s.history.LimitKeepAlive(silence)
+		c.s.LimitKeepAlive(silence)
 		c.s.Wake()
 	}
 }

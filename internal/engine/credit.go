@@ -14,14 +14,14 @@ const rideRoom = 128
 
 // inflow is a session's standing as a sender to us.
 type inflow struct {
-	congestion.Sender[*session]
+	congestion.Sender[*Session]
 	serial uint64 // of the latest credit
 	due    bool   // credit must leave with the next flush
 	renew  bool   // one should, if there is news and a packet leaves anyway
 }
 
 // grant hands out what has become free of the endpoint's link.
-func (e *endpoint) grant(now time.Duration) {
+func (e *Core) grant(now time.Duration) {
 	e.grants.Update(now)
 	for sender := e.grants.Grant(now); sender != nil; sender = e.grants.Grant(now) {
 		sender.Owner.inflow.due = true
@@ -30,21 +30,21 @@ func (e *endpoint) grant(now time.Duration) {
 }
 
 // expectReply is called on a client's session that is about to send a request.
-func (s *session) expectReply(now time.Duration) {
+func (s *Session) expectReply(now time.Duration) {
 	if s.peerHas(wire.Credits) {
 		s.ep.grants.Expect(now, &s.inflow.Sender)
 		s.inflow.renew = true
 	}
 }
 
-func (s *session) onBacklog(now time.Duration, bytes int) {
+func (s *Session) onBacklog(now time.Duration, bytes int) {
 	if s.peerHas(wire.Credits) && s.ep.grants.Ask(now, &s.inflow.Sender, bytes, s.Timeout()) {
 		s.inflow.due = true
 	}
 }
 
 // creditWaits reports whether the peer should be told of its credit.
-func (s *session) creditWaits() bool {
+func (s *Session) creditWaits() bool {
 	if f := &s.inflow; f.renew && !f.due {
 		_, f.renew = s.ep.grants.Credit(&f.Sender)
 	}
@@ -52,7 +52,7 @@ func (s *session) creditWaits() bool {
 }
 
 // appendCredit adds one that waits, if b then stays within room bytes.
-func (s *session) appendCredit(b []byte, room int) []byte {
+func (s *Session) appendCredit(b []byte, room int) []byte {
 	f := &s.inflow
 	if !s.creditWaits() {
 		return b
@@ -69,7 +69,7 @@ func (s *session) appendCredit(b []byte, room int) []byte {
 
 // leadWithCredit sends one that waits on p, ahead of a request that cannot carry it.
 // The reply may start as soon as the request is whole.
-func (s *session) leadWithCredit(now time.Duration, p *path) {
+func (s *Session) leadWithCredit(now time.Duration, p *path) {
 	if s.inflow.due || !s.creditWaits() { // a grant leaves with this flush, and twice
 		return
 	}
@@ -78,7 +78,7 @@ func (s *session) leadWithCredit(now time.Duration, p *path) {
 }
 
 // Ask implements schedule.Wire.
-func (s *session) Ask(now time.Duration, backlog int) {
+func (s *Session) Ask(now time.Duration, backlog int) {
 	var buf [16]byte
 	c := control{frames: wire.AppendBacklog(buf[:0], backlog)}
 	for _, share := range s.history.Spread(1, s.feedback.last) {

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
-	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
 )
 
@@ -104,7 +103,7 @@ func (r *remote) review(now time.Duration) time.Duration {
 	patience, wait := slowAnswer, drawWait
 	if len(r.sessions) > 0 {
 		s := r.sessions[0]
-		if wait = max(wait, s.Timeout()); !s.history.Silent() && !r.unserved() {
+		if wait = max(wait, s.Timeout()); !s.Silent() && !r.unserved() {
 			patience = max(quickAnswer, 4*wait)
 		}
 	}
@@ -174,12 +173,12 @@ func (r *remote) firstWidth() int {
 // and whether it is because one has no path that works.
 func (r *remote) wanted(now time.Duration) (want int, stranded bool) {
 	for _, s := range r.sessions {
-		lost := s.history.AllPathsDown()
+		lost := s.AllPathsDown()
 		// An idle session that works can make do with what it has.
-		if !s.used() || !lost && !s.doubt && (s.moved || now-s.history.Active() >= time.Second) {
+		if !s.used() || !lost && !s.doubt && (s.moved || now-s.LastActive() >= time.Second) {
 			continue
 		}
-		good := s.history.All() &^ s.directSlots &^ s.bad(now)
+		good := s.Slots() &^ s.directSlots &^ s.bad(now)
 		if n := r.width(s) - good.Len(); n > 0 && lost {
 			// Few routes work, and a hello needs one in each direction.
 			want, stranded = max(want, 2*r.width(nil)), true
@@ -198,7 +197,7 @@ func (r *remote) hunt(now time.Duration, want int, dialling bool) (n int, most t
 		cost, debt = huntWait, (ringSize+repeatRounds*initialPaths)*huntWait
 	}
 	own.Forgive(now, debt)
-	if slices.ContainsFunc(r.sessions, func(s *clientSession) bool { return s.history.Heard() > r.draws.last }) {
+	if slices.ContainsFunc(r.sessions, func(s *clientSession) bool { return s.Heard() > r.draws.last }) {
 		*own = timer.Bucket{}
 	}
 	n, most = min(want, own.Room(now, cost, debt)), huntWait
@@ -339,7 +338,7 @@ func (r *remote) greet(now time.Duration, pt *port) {
 	pt.tries++
 	pt.sentAt[try], pt.greeted = now, now
 	if r.cl.cfg.FullHellos && r.unserved() && !pt.target.direct() {
-		size = recovery.BasePacketSize
+		size = BasePacketSize
 	}
 	r.cl.sendPadded(pt.route(), &framing.Header{Type: framing.TypeHello, ID: pt.hello + uint64(try)}, size)
 }

@@ -13,7 +13,7 @@ import (
 // This file takes the peer's reports to the history, and the history's events
 // to congestion control and the messages.
 
-func (s *session) onFeedback(now, arrived time.Duration, f *framing.Feedback) {
+func (s *Session) onFeedback(now, arrived time.Duration, f *framing.Feedback) {
 	s.peerBad = f.Bad
 	for i := range f.Reports {
 		p := s.path(int(f.Reports[i].Path))
@@ -27,16 +27,12 @@ func (s *session) onFeedback(now, arrived time.Duration, f *framing.Feedback) {
 			}
 		}
 		s.history.OnReport(now, arrived, &f.Reports[i], mark)
-		s.confirmAnnouncement(p, &f.Reports[i])
-		p.foreign = p.foreign && !p.Up()
-		if p.cookie != nil && p.Reported(p.joinSeq) {
-			p.cookie = nil
-		}
+		s.onPathAcked(p, &f.Reports[i])
 	}
 }
 
 // Settle implements recovery.Sender.
-func (s *session) Settle(now time.Duration, v recovery.Event[stream.Ref]) {
+func (s *Session) Settle(now time.Duration, v recovery.Event[stream.Ref]) {
 	if v.Measured {
 		s.ep.grants.Sample(v.RTT-s.history.RTT().Least(), v.Elapsed)
 	}
@@ -76,9 +72,9 @@ func (s *session) Settle(now time.Duration, v recovery.Event[stream.Ref]) {
 }
 
 // Backlogged implements recovery.Sender.
-func (s *session) Backlogged() bool { return s.congestion.Backlogged() }
+func (s *Session) Backlogged() bool { return s.congestion.Backlogged() }
 
-func (s *session) updateCongestion(now time.Duration) {
+func (s *Session) updateCongestion(now time.Duration) {
 	sent, arrived := s.history.Orders()
 	rtt := s.history.RTT()
 	s.congestion.Update(now, congestion.Network{

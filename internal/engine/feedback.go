@@ -11,7 +11,7 @@ import (
 
 // frameRoom is what a control packet holds besides its header, a Join and
 // an announcement.
-const frameRoom = recovery.BasePacketSize - framing.HeaderSize - 32 - wire.MaxAnnounceSize
+const frameRoom = recovery.BasePacketSize - framing.HeaderSize - maxPeerFrames
 
 // feedbackTimer says when, and on which path, reports and STOPs leave.
 type feedbackTimer struct {
@@ -19,15 +19,15 @@ type feedbackTimer struct {
 	last paths.Mask // carried the last feedback
 }
 
-func (s *session) feedbackWaits() bool {
+func (s *Session) feedbackWaits() bool {
 	return s.acks.Waiting() || s.conns.Waiting() || s.creditWaits()
 }
-func (s *session) feedbackUrgent() bool {
+func (s *Session) feedbackUrgent() bool {
 	return s.acks.Urgent() || s.conns.Copies() > 0 || s.inflow.due
 }
 
 // flushFeedback sends what waits if it is due, or starts its timer.
-func (s *session) flushFeedback(now time.Duration) {
+func (s *Session) flushFeedback(now time.Duration) {
 	f := &s.feedback
 	if s.feedbackWaits() && !s.feedbackUrgent() && now < f.due {
 		f.due = min(f.due, now+recovery.FeedbackDelay)
@@ -70,7 +70,7 @@ func (s *session) flushFeedback(now time.Duration) {
 }
 
 // ride returns waiting feedback that fits in room bytes beside a symbol.
-func (s *session) ride(now time.Duration, room int) []byte {
+func (s *Session) ride(now time.Duration, room int) []byte {
 	if !s.feedbackWaits() || s.conns.Copies() > 1 {
 		return nil
 	}
@@ -79,7 +79,7 @@ func (s *session) ride(now time.Duration, room int) []byte {
 
 // takeFeedback encodes as much of what waits as fits in room bytes. Reports go
 // first: the needs in a STOP already count the packets that they report.
-func (s *session) takeFeedback(now time.Duration, room int) []byte {
+func (s *Session) takeFeedback(now time.Duration, room int) []byte {
 	e := s.ep
 	e.frames = e.frames[:0]
 	if s.acks.Waiting() {

@@ -72,7 +72,7 @@ func (o *output) send() {
 }
 
 // sendBare queues a packet without frames, unless it is longer than most bytes.
-func (e *endpoint) sendBare(to Route, h *framing.Header, most int) {
+func (e *Core) sendBare(to Route, h *framing.Header, most int) {
 	e.out.reserve(framing.HelloSize)
 	if packet := h.Append(e.out.next()); len(packet) <= most {
 		framing.Seal(packet)
@@ -83,7 +83,7 @@ func (e *endpoint) sendBare(to Route, h *framing.Header, most int) {
 
 // sendPadded queues a hello or a cookie that is padded to size bytes, at least
 // framing.HelloSize.
-func (e *endpoint) sendPadded(to Route, h *framing.Header, size int) {
+func (e *Core) sendPadded(to Route, h *framing.Header, size int) {
 	e.out.reserve(size)
 	packet := h.Append(e.out.next())[:size]
 	clear(packet[framing.HelloSize:])

@@ -4,13 +4,11 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
-	"github.com/cloudburst/cloudburst/internal/engine/recovery"
-	"github.com/cloudburst/cloudburst/internal/engine/stream"
 )
 
 // path is one slot of a session, and the route that holds it (§4).
 type path struct {
-	*recovery.Path[stream.Ref]
+	*pathState
 	route Route
 	epoch uint32 // of the latest Join
 
@@ -24,7 +22,7 @@ type path struct {
 }
 
 // path returns the path in a slot, or nil.
-func (s *session) path(slot int) *path {
+func (s *Session) path(slot int) *path {
 	if slot < len(s.paths) {
 		return s.paths[slot]
 	}
@@ -32,7 +30,7 @@ func (s *session) path(slot int) *path {
 }
 
 // allPaths iterates over the slots in use.
-func (s *session) allPaths(yield func(*path) bool) {
+func (s *Session) allPaths(yield func(*path) bool) {
 	for _, p := range s.paths {
 		if p != nil && !yield(p) {
 			return
@@ -41,7 +39,7 @@ func (s *session) allPaths(yield func(*path) bool) {
 }
 
 // route gives a slot a new route, on which nothing is known yet.
-func (s *session) route(now time.Duration, slot int, route Route) *path {
+func (s *Session) route(now time.Duration, slot int, route Route) *path {
 	for len(s.paths) <= slot {
 		s.paths = append(s.paths, nil)
 	}
@@ -51,7 +49,7 @@ func (s *session) route(now time.Duration, slot int, route Route) *path {
 		s.ep.totals.PathsReplaced++
 	}
 	p := s.paths[slot]
-	p.Path, p.route, p.foreign = s.history.Route(now, slot), route, false
+	p.pathState, p.route, p.foreign = s.resetPath(now, slot), route, false
 	s.Wake()
 	return p
 }

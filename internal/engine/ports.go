@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
-	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
 	"github.com/cloudburst/cloudburst/paths"
 )
@@ -137,10 +136,10 @@ func (r *remote) width(s *clientSession) int {
 
 // bad returns the paths that should make way for fresh ports.
 func (s *clientSession) bad(now time.Duration) paths.Mask {
-	bad, stranded := s.history.Bad(now), s.history.AllPathsDown()
+	bad, stranded := s.BadPaths(now), s.AllPathsDown()
 	for p := range s.allPaths {
 		// What is said of a slot may be about the port that held it before.
-		settled := now-p.Routed > 4*(recovery.ScoutInterval+s.Timeout())
+		settled := now-p.Routed > 4*(PathProbeInterval+s.Timeout())
 		if p.foreign || settled && (stranded || paths.Mask(s.peerBad).Has(p.Slot)) {
 			bad |= 1 << p.Slot
 		}
@@ -206,7 +205,7 @@ func (r *remote) sessionWith(now time.Duration, pt *port, h *framing.Header, rou
 		if s.instance == h.Instance {
 			s.closing, s.moved = h.Closing, false
 			r.balanced = r.balanced || slices.ContainsFunc(r.sessions, func(o *clientSession) bool {
-				return o != s && o.history.Heard() >= s.found // else it may be this server before a restart
+				return o != s && o.Heard() >= s.found // else it may be this server before a restart
 			})
 			return s
 		}
@@ -214,10 +213,10 @@ func (r *remote) sessionWith(now time.Duration, pt *port, h *framing.Header, rou
 	if h.Closing {
 		return nil
 	}
-	r.balanced = r.balanced || slices.ContainsFunc(r.sessions, func(s *clientSession) bool { return s.history.Heard() >= pt.opened })
+	r.balanced = r.balanced || slices.ContainsFunc(r.sessions, func(s *clientSession) bool { return s.Heard() >= pt.opened })
 	r.draws.scouts = timer.Bucket{}
 	s := &clientSession{r: r, instance: h.Instance, found: now}
-	r.cl.addSession(now, &s.session, s, r.cl.rand.Uint64(), route, min(rtt, maxGuess))
+	r.cl.addSession(now, &s.Session, s, r.cl.rand.Uint64(), route, min(rtt, maxGuess))
 	r.sessions = append(r.sessions, s)
 	return s
 }
@@ -255,7 +254,7 @@ func (s *clientSession) place(now time.Duration, pt *port, route Route, cookie f
 // roomFor returns the slots that a port to t may take over, and whether it may
 // have a new one otherwise.
 func (s *clientSession) roomFor(now time.Duration, t *target) (victims paths.Mask, room bool) {
-	bad, dialled, free := s.bad(now), s.history.All()&^s.directSlots, len(s.paths) < framing.MaxPaths
+	bad, dialled, free := s.bad(now), s.Slots()&^s.directSlots, len(s.paths) < framing.MaxPaths
 	switch {
 	case !t.direct():
 		return bad & dialled, free && dialled.Len() < s.r.width(s)

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
 )
 
@@ -118,7 +117,7 @@ func (r *remote) unserved() bool {
 // flush serves callers, draws ports, and sets the next deadline.
 func (r *remote) flush(now time.Duration) {
 	r.excusePause(now)
-	r.reviewAt = now + recovery.ScoutInterval
+	r.reviewAt = now + PathProbeInterval
 	r.recall(now)
 	r.assign(now)
 	next := r.review(now)
@@ -197,10 +196,10 @@ func (r *remote) open(c *Conn) bool {
 // be unreachable or another answers.
 func (r *remote) recall(now time.Duration) {
 	for _, s := range r.sessions {
-		if s.opening.Len() == 0 || !s.history.AllPathsDown() {
+		if s.opening.Len() == 0 || !s.AllPathsDown() {
 			continue
 		}
-		if s.unreachable() || now-s.history.Heard() > doubtTimeout && r.answering() {
+		if s.unreachable() || now-s.Heard() > doubtTimeout && r.answering() {
 			s.withdrawDials(now)
 		}
 	}

@@ -19,30 +19,26 @@ type control struct {
 }
 
 // Ping implements recovery.Sender.
-func (s *session) Ping(now time.Duration, p recovery.Ping) {
+func (s *Session) Ping(now time.Duration, p recovery.Ping) {
 	s.sendControl(now, s.paths[p.Slot], control{counted: true, Ping: p})
 }
 
 // Retry implements recovery.Sender.
-func (s *session) Retry(now time.Duration, ref stream.Ref, slot int) bool {
+func (s *Session) Retry(now time.Duration, ref stream.Ref, slot int) bool {
 	return s.policy.Retry(now, ref.Get(), slot)
 }
 
 // sendControl sends a packet without a symbol on p.
-func (s *session) sendControl(now time.Duration, p *path, c control) {
+func (s *Session) sendControl(now time.Duration, p *path, c control) {
 	out := &s.ep.out
 	size := max(framing.HelloSize, c.Size) // long enough to earn a cookie or a reset
 	out.reserve(max(size, recovery.BasePacketSize))
 	h := framing.Header{
 		Type: framing.TypeSession, ID: s.id, Path: uint8(p.Slot),
-		Counted: c.counted || p.cookie != nil || s.announcement.sending, Urgent: c.Urgent, Seq: p.NextSeq(),
+		Counted: c.counted || s.hasPeerFrames(p), Urgent: c.Urgent, Seq: p.NextSeq(),
 	}
 	packet := h.Append(out.next())
-	if p.cookie != nil {
-		join := framing.Join{First: !s.confirmed, Epoch: p.epoch, Cookie: *p.cookie}
-		packet = join.Append(packet)
-	}
-	packet = append(s.appendAnnouncement(packet, p), c.frames...)
+	packet = append(s.appendPeerFrames(packet, p), c.frames...)
 	if n := len(packet); n < size {
 		packet = packet[:size]
 		clear(packet[n:])
@@ -53,12 +49,12 @@ func (s *session) sendControl(now time.Duration, p *path, c control) {
 	s.add(p, packet, c.Priority, ect)
 	s.ep.totals.CountSent(len(packet))
 	if h.Counted {
-		s.history.Send(now, p.Path, recovery.Packet[stream.Ref]{Size: len(packet), Priority: c.Priority, ECT: ect, Trial: c.Trial})
+		s.history.Send(now, p.pathState, recovery.Packet[stream.Ref]{Size: len(packet), Priority: c.Priority, ECT: ect, Trial: c.Trial})
 	}
 }
 
 // add takes the packet that was built on the output.
-func (s *session) add(p *path, packet []byte, priority int, ect bool) {
+func (s *Session) add(p *path, packet []byte, priority int, ect bool) {
 	out, classes := &s.ep.out, s.ep.priorities.classes
 	if out.class = classes[priority]; ect {
 		out.class |= ECT
@@ -74,7 +70,7 @@ func takesFeedback(m *stream.Message, share paths.Share) bool {
 }
 
 // Send implements schedule.Wire.
-func (s *session) Send(now time.Duration, m *stream.Message, shares []paths.Share, urgent bool) {
+func (s *Session) Send(now time.Duration, m *stream.Message, shares []paths.Share, urgent bool) {
 	e, code, size := s.ep, s.ep.cfg.Code, m.SymbolSize()
 	total := 0
 	for _, share := range shares {
@@ -120,7 +116,7 @@ func (s *session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 			s.add(p, packet, m.Priority, sent.ECT)
 			m.Sent(len(packet))
 			sent.Size = len(packet)
-			s.history.Send(now, p.Path, sent)
+			s.history.Send(now, p.pathState, sent)
 			s.congestion.Sent(now, len(packet))
 		}
 	}

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
-	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 	"github.com/cloudburst/cloudburst/internal/engine/stream"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
 )
@@ -17,7 +16,7 @@ const challengeInterval = time.Millisecond
 // Server is the listening endpoint. It keeps nothing for an address until that
 // has returned a cookie, and never answers it with more bytes than it sent.
 type Server struct {
-	endpoint
+	Core
 	shared   *Instance
 	host     ServerHost
 	byID     map[uint64]*serverSession
@@ -30,8 +29,7 @@ func NewServer(cfg Config, host ServerHost) *Server { return NewInstance(cfg).Ne
 
 func newServer(in *Instance, cfg Config, host ServerHost) *Server {
 	sv := &Server{shared: in, host: host, byID: make(map[uint64]*serverSession), cookies: in.secret.newJar()}
-	sv.init(cfg, recovery.ServerLiveness, host)
-	sv.instance = in.name
+	sv.init(cfg, in.name, host)
 	return sv
 }
 
@@ -139,7 +137,7 @@ func (sv *Server) sendCookie(now time.Duration, to Route, id uint64, most int) {
 // whether full packets pass in both directions.
 func (sv *Server) answerHello(now time.Duration, to Route, id uint64, size int) {
 	h := sv.cookie(now, to, id)
-	sv.sendPadded(to, &h, min(size, recovery.BasePacketSize))
+	sv.sendPadded(to, &h, min(size, BasePacketSize))
 }
 
 // leadingJoin returns the Join that frames start with, or nil. It is valid until
@@ -204,14 +202,14 @@ func (sv *Server) startSession(now time.Duration, from Route, id uint64, join *f
 		return nil
 	}
 	s := &serverSession{sv: sv, account: account}
-	sv.addSession(now, &s.session, s, id, from, min(now-issued, timer.MaxBackoff))
+	sv.addSession(now, &s.Session, s, id, from, min(now-issued, timer.MaxBackoff))
 	sv.byID[id] = s
 	return s
 }
 
 // serverSession is a session on a server.
 type serverSession struct {
-	session
+	Session
 	sv       *Server
 	account  *account
 	admitted idWindow
@@ -241,7 +239,7 @@ func (s *serverSession) admit(id uint64) *stream.Conn {
 	if allFit && ownFit {
 		c := sv.newConn()
 		c.ChargeTo(own.budget)
-		c.s, c.route = &s.session, s.origin
+		c.s, c.route = &s.Session, s.origin
 		if port, ok := sv.host.Admit(c); ok {
 			s.admitted.use(id)
 			s.conns.Accept(&c.Conn, id, port)

@@ -1,9 +1,7 @@
 package engine
 
 import (
-	"context"
 	"log/slog"
-	"slices"
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
@@ -16,32 +14,16 @@ import (
 )
 
 const (
-	// doubtTimeout is how long a session may stay silent once one of its routes
-	// has turned out to lead elsewhere.
-	doubtTimeout = time.Second
 	// suspectAfter is the silence after which a peer's packets yield to those of others.
 	suspectAfter = 50 * time.Millisecond
 	// quietAfter is the silence after which a peer may have left the neighbour table.
 	quietAfter = 500 * time.Millisecond
 )
 
-// side is the part of a session that differs between client and server.
-type side interface {
-	// stranger and unopened are those of stream.Carrier.
-	stranger(*framing.Stop) *stream.Conn
-	unopened(*stream.Conn, error) bool
-	// announced takes the peer's announcement, once.
-	announced(now time.Duration, a wire.Announce)
-	// flushed follows each flush that the session outlives.
-	flushed(now time.Duration)
-	// ended forgets the session.
-	ended(now time.Duration)
-}
-
-// session is all that two endpoints share. It has routes of its own, and
+// Session is all that two endpoints share. It has routes of its own, and
 // otherwise only passes events between its parts.
-type session struct {
-	ep     *endpoint
+type Session struct {
+	ep     *Core
 	side   side
 	log    *slog.Logger
 	id     uint64
@@ -52,14 +34,9 @@ type session struct {
 	awake  bool
 	over   bool
 
-	paths      []*path // by slot; nil where unused
-	peerBad    uint32  // paths that fail in the peer's direction
-	confirmed  bool    // the peer has spoken within the session
-	doubt      bool    // a route led elsewhere, and the peer has been silent since
-	doubtSince time.Duration
-	symbols    uint64 // bytes of symbols that came or went
-
-	announcement announcement
+	peer
+	peerBad uint32 // paths that fail in the peer's direction
+	symbols uint64 // bytes of symbols that came or went
 
 	conns      stream.Mux
 	history    recovery.History[stream.Ref]
@@ -71,8 +48,8 @@ type session struct {
 }
 
 // addSession readies s, which is part of its side, for a peer that answered after about rtt.
-func (e *endpoint) addSession(now time.Duration, s *session, side side, id uint64, origin Route, rtt time.Duration) {
-	*s = session{
+func (e *Core) addSession(now time.Duration, s *Session, side side, id uint64, origin Route, rtt time.Duration) {
+	*s = Session{
 		ep: e, side: side, id: id, origin: origin, index: len(e.sessions), due: Never,
 		log:        e.cfg.Logger.With(slog.String("peer", origin.Remote.String())),
 		congestion: congestion.NewController(), feedback: feedbackTimer{due: Never},
@@ -82,7 +59,8 @@ func (e *endpoint) addSession(now time.Duration, s *session, side side, id uint6
 		Systematic: e.cfg.Code.Systematic(), Overhead: ipOverhead(origin.Remote.Addr()),
 	})
 	s.history.Init(now, rtt, s, recovery.Config{Liveness: e.liveness, ProbeLimiter: &e.limiter, SeqOrigin: e.cfg.SeqOrigin, Log: s.log})
-	s.acks.SeqOrigin, s.announcement.sending = e.cfg.SeqOrigin, e.instance == 0
+	s.acks.SeqOrigin = e.cfg.SeqOrigin
+	s.initPeer()
 	s.conns.Init(&e.env, s, s.policy, s.log)
 	s.inflow.Owner = s
 	e.sessions = append(e.sessions, s)
@@ -91,21 +69,21 @@ func (e *endpoint) addSession(now time.Duration, s *session, side side, id uint6
 
 // Wake has the next Flush visit the session. With the three methods that follow,
 // it implements stream.Carrier.
-func (s *session) Wake() {
+func (s *Session) Wake() {
 	if !s.awake {
 		s.awake = true
 		s.ep.awake.Push(s)
 	}
 }
 
-func (s *session) Timeout() time.Duration                   { return s.history.RTT().Timeout() }
-func (s *session) Stranger(stop *framing.Stop) *stream.Conn { return s.side.stranger(stop) }
-func (s *session) Unopened(c *stream.Conn, err error) bool  { return s.side.unopened(c, err) }
+func (s *Session) Timeout() time.Duration                   { return s.history.RTT().Timeout() }
+func (s *Session) Stranger(stop *framing.Stop) *stream.Conn { return s.side.stranger(stop) }
+func (s *Session) Unopened(c *stream.Conn, err error) bool  { return s.side.unopened(c, err) }
 
 // receive handles a session packet. The caller has dealt with any Join.
-func (s *session) receive(now time.Duration, a Arrival, h *framing.Header, frames []byte) {
+func (s *Session) receive(now time.Duration, a Arrival, h *framing.Header, frames []byte) {
 	s.excusePause(now)
-	s.confirmed, s.doubt = true, false
+	s.heardPeer()
 	s.history.OnPacket(now)
 	s.Wake()
 	if s.path(int(h.Path)) != nil && h.Counted {
@@ -147,13 +125,8 @@ func (s *session) receive(now time.Duration, a Arrival, h *framing.Header, frame
 }
 
 // onOptional handles an optional frame, and reports false if it is not valid.
-func (s *session) onOptional(now time.Duration, kind framing.Kind, body []byte) (ok bool) {
+func (s *Session) onOptional(now time.Duration, kind framing.Kind, body []byte) (ok bool) {
 	switch kind {
-	case wire.KindAnnounce:
-		var a wire.Announce
-		if ok = a.Parse(body); ok {
-			s.onAnnounce(now, a)
-		}
 	case wire.KindMarks:
 		s.ep.marks, ok = wire.ParseMarks(s.ep.marks[:0], body)
 	case wire.KindCredit:
@@ -167,30 +140,27 @@ func (s *session) onOptional(now time.Duration, kind framing.Kind, body []byte) 
 			s.onBacklog(now, bytes)
 		}
 	default:
-		return true
+		return s.onPeerFrame(now, kind, body)
 	}
 	return ok
 }
 
 // excusePause takes the time by which the timer is overdue off the peer's
 // silence: we did not run, so we could neither ask nor hear.
-func (s *session) excusePause(now time.Duration) {
+func (s *Session) excusePause(now time.Duration) {
 	if pause := now - s.due; pause > 0 {
-		s.due, s.doubtSince = Never, s.doubtSince+pause
+		s.due = Never
+		s.peer.excusePause(pause)
 		s.history.Excuse(now, pause)
 	}
 }
 
 // flush runs the session's timers, sends, and sets its next deadline.
-func (s *session) flush(now time.Duration) {
+func (s *Session) flush(now time.Duration) {
 	s.excusePause(now)
 	s.history.RTT().SetSlack(s.ep.limiter.Slack(now))
 	if now >= s.expiry() {
-		if s.doubt {
-			s.end(now, ErrReset)
-		} else {
-			s.end(now, ErrTimeout)
-		}
+		s.expire(now)
 		return
 	}
 	s.ep.out.suspect = now-s.history.Asked() > max(suspectAfter, 2*s.Timeout())
@@ -214,44 +184,4 @@ func (s *session) flush(now time.Duration) {
 	s.due = max(now, min(next, s.feedback.due, s.conns.Deadline(), s.expiry()))
 	s.ep.timers.Reset(&s.timer, s, s.due)
 	s.side.flushed(now)
-}
-
-// expiry returns when the session ends unless the peer is heard.
-func (s *session) expiry() time.Duration {
-	if s.doubt {
-		return s.doubtSince + doubtTimeout + 4*s.history.RTT().Smoothed()
-	}
-	return s.history.Expiry()
-}
-
-// leave ends the session, and tells the peer on a few paths.
-func (s *session) leave(now time.Duration) {
-	for _, share := range s.history.Spread(stream.CloseCopies, 0) {
-		h := framing.Header{Type: framing.TypeReset, ID: s.id, Instance: s.ep.instance}
-		s.ep.sendBare(s.paths[share.Slot].route, &h, framing.HelloSize)
-	}
-	s.end(now, ErrReset)
-}
-
-// end fails every connection with err and removes the session.
-func (s *session) end(now time.Duration, err error) {
-	e := s.ep
-	s.over = true
-	if n := s.conns.Len(); n > 0 {
-		s.log.LogAttrs(context.Background(), slog.LevelWarn, "peer lost", slog.String("cause", err.Error()), slog.Int("conns", n))
-	}
-	s.conns.Fail(err)
-	last := e.sessions[len(e.sessions)-1]
-	last.index = s.index
-	e.sessions = swapDelete(e.sessions, s.index)
-	e.timers.Stop(&s.timer)
-	e.grants.Forget(&s.inflow.Sender)
-	s.side.ended(now)
-}
-
-// swapDelete removes element i by moving the last one into its place.
-func swapDelete[T any](list []T, i int) []T {
-	last := len(list) - 1
-	list[i] = list[last]
-	return slices.Delete(list, last, last+1)
 }

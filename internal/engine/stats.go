@@ -51,7 +51,7 @@ func (t *Totals) Add(o *Totals) {
 }
 
 // Totals returns the counts of all connections, past and present.
-func (e *endpoint) Totals() Totals {
+func (e *Core) Totals() Totals {
 	t := e.totals
 	t.Traffic.Add(&e.env.Past)
 	t.Conns, t.Opened, t.Sessions = e.env.Conns, e.env.Opened, len(e.sessions)

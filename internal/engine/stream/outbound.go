@@ -33,6 +33,7 @@ type outbound struct {
 	closed     bool
 	peerClosed bool
 	broken     bool // written data has been dropped
+	background bool // nobody waits for what is left to send
 }
 
 type openMessage struct {
@@ -42,6 +43,10 @@ type openMessage struct {
 
 // Unacked returns the bytes written that the peer is not known to have.
 func (c *Conn) Unacked() int { return int(c.out.stream.Written() - c.out.acked) }
+
+// SendLast notes that nobody waits for what the connection has left to send, as after
+// a cancelled request. It is still delivered, but behind the data of other connections.
+func (c *Conn) SendLast() { c.out.background = true }
 
 // writeErr returns why nothing more can be sent, or nil.
 func (c *Conn) writeErr() error {

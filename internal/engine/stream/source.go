@@ -30,7 +30,7 @@ func (s *Source) Waiting() int {
 // however many a busy connection makes.
 func (s *Source) Long() bool {
 	pending := s.out.stream.Pending()
-	return s.out.streak+pending > longFlow && pending > framing.MaxMessageSize/4
+	return s.out.background || s.out.streak+pending > longFlow && pending > framing.MaxMessageSize/4
 }
 
 // Latest returns the message that was started last, if it is still open.
