@@ -5,28 +5,57 @@
 // A server calls [ListenAndServe], or passes the listener from
 // [cloudburst.Listen] to its Serve method. Credentials, interceptors, name
 // resolution and load balancing work as they do over TCP.
+//
+// gRPC puts all calls to a backend on one connection, where a small call waits
+// behind large ones. [WithConnectionPool] spreads them over several.
 package cbgrpc
 
 import (
 	"context"
 	"net"
+	"strings"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/peer"
 
 	"github.com/cloudburst/cloudburst"
+	"github.com/cloudburst/cloudburst/adapters/grpc/internal/connpool"
 )
 
 // WithDialer returns the option that makes a client connect with d. A nil d
 // stands for a new Dialer with the default configuration. Like every custom
-// dialer, it makes gRPC ignore the proxy environment variables.
+// dialer, it makes gRPC ignore the proxy environment variables. A
+// target that names a Unix socket is dialled as one, without CloudBurst.
 func WithDialer(d *cloudburst.Dialer) grpc.DialOption {
 	if d == nil {
 		d = new(cloudburst.Dialer)
 	}
 	return grpc.WithContextDialer(func(ctx context.Context, address string) (net.Conn, error) {
+		// gRPC passes "unix://absolute-path" or "unix:other-name" for such a target.
+		if path, ok := strings.CutPrefix(address, "unix:"); ok {
+			return new(net.Dialer).DialContext(ctx, "unix", strings.TrimPrefix(path, "//"))
+		}
 		return d.DialContext(ctx, "tcp", address)
 	})
+}
+
+// WithConnectionPool returns the option that gives each call a connection with no
+// other call in flight, so that small calls do not queue behind large replies or
+// streams. Use it together with [WithDialer].
+//
+// The client's balancing policy still chooses the backend, and its service config
+// applies unchanged. If all connections to that backend are busy, the call opens
+// another. It shares the least busy one if there are 16 already, or if the new one
+// fails or takes more than 250 ms or half of the call's remaining time. An added
+// connection is closed within a minute of its last call.
+//
+// The pool works under pick_first and every policy that connects through it, such
+// as round_robin, weighted_round_robin, least_request and ring_hash. For that,
+// importing this package registers a wrapper around pick_first, which changes
+// nothing for a client without the option. A policy that creates its own SubConns
+// gets no pool.
+func WithConnectionPool() grpc.DialOption {
+	return grpc.WithStatsHandler(&connpool.Option{DialWait: connpool.MaxDialWait})
 }
 
 // ListenAndServe listens on address with the default configuration and runs
