@@ -86,8 +86,8 @@ func (l *Listener) Close() error {
 	err := l.closedError("close")
 	l.closeOnce.Do(func() {
 		close(l.closed)
+		l.group.drain() // first, because the inner Close may take a moment
 		err = l.inner.Close()
-		l.group.drain()
 	})
 	return err
 }

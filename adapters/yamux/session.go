@@ -224,8 +224,10 @@ func (s *session) fail(cause error) bool {
 	return true
 }
 
-// closeConn may wait for delivery.
+// closeConn may wait for delivery. It first clears our own deadlines, because a
+// CloudBurst connection does not wait once a deadline has expired.
 func (s *session) closeConn() {
+	_ = s.conn.SetDeadline(time.Time{})
 	_ = s.conn.Close()
 	close(s.done)
 }
