@@ -19,8 +19,8 @@ func newTunnelCommand() *cobra.Command {
 		Long: `Carry any program's TCP connections over CloudBurst.
 
 The client end takes local TCP connections. The server end hands them to one
-target and no other. On SIGINT or SIGTERM an end takes no more connections, and
-exits when the open ones have finished.
+target and no other. On SIGINT or SIGTERM an end frees its ports for a successor,
+and exits when its open connections have finished.
 
 Without --cert, --key and --ca nothing is encrypted, and whoever can reach the
 server end can reach its target.`,
@@ -70,6 +70,8 @@ func (f *tunnelFlags) bind(cmd *cobra.Command, start func(tunnel.Config) (*tunne
 	flags.StringVar(&f.ca, "ca", "", "PEM `file` with the authority that signed the other end's certificate")
 	flags.StringVar(&f.Metrics, "metrics", "", "`host:port` on which to serve Prometheus metrics at /metrics")
 	flags.DurationVar(&f.Drain, "drain", 15*time.Second, "how long open connections get to finish after SIGINT or SIGTERM")
+	flags.DurationVar(&f.Transport.PeerTimeout, "peer-timeout", 25*time.Second,
+		"how long the other end may be silent before its connections are reset")
 	flags.BoolVar(&f.Transport.Fallback, "fallback", false, "use TCP between the ends where UDP is blocked; set it on both")
 	flags.BoolVarP(&f.verbose, "verbose", "v", false, "also log resets and the transport's path events")
 
@@ -106,6 +108,9 @@ func (f *tunnelFlags) check() error {
 	}
 	if f.Drain < 0 {
 		return usagef("--drain must not be negative")
+	}
+	if f.Transport.PeerTimeout < 10*time.Millisecond {
+		return usagef("--peer-timeout must be at least 10ms")
 	}
 	if (f.cert == "") != (f.key == "") || (f.cert == "") != (f.ca == "") {
 		return usagef("mutual TLS needs all of --cert, --key and --ca")

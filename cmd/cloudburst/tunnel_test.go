@@ -10,10 +10,13 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/spf13/cobra"
 	"github.com/stretchr/testify/require"
 
 	"github.com/cloudburst/cloudburst/internal/lab/testcert"
+	"github.com/cloudburst/cloudburst/internal/tunnel"
 )
 
 func TestTunnelRejectsBadCommandLines(t *testing.T) {
@@ -27,6 +30,8 @@ func TestTunnelRejectsBadCommandLines(t *testing.T) {
 		{"server --listen 127.0.0.1:0 --to 127.0.0.1:70000", "--to needs a port", exitUsage},
 		{client + "--metrics 9100", "--metrics needs host:port", exitUsage},
 		{client + "--drain -1s", "--drain must not be negative", exitUsage},
+		{client + "--peer-timeout 1ms", "--peer-timeout must be at least 10ms", exitUsage},
+		{"server --listen 127.0.0.1:0 --to 127.0.0.1:7000 --peer-timeout -1s", "--peer-timeout must be", exitUsage},
 		{client + "--ca ca.pem", "all of --cert, --key and --ca", exitUsage},
 		{client + "--server-name db", "--server-name needs --cert", exitUsage},
 		{client + "extra", "extra", exitUsage},
@@ -62,6 +67,18 @@ func startTunnelEnd(t *testing.T, ca []byte, pair testcert.Pair, args ...string)
 	match := regexp.MustCompile(`listening address=(\S+) .*tls=true`).FindStringSubmatch(line)
 	require.NotNil(t, match, line)
 	return match[1]
+}
+
+func TestTunnelPeerTimeoutReachesTheTransport(t *testing.T) {
+	var got time.Duration
+	cmd := new(cobra.Command)
+	new(tunnelFlags).bind(cmd, func(cfg tunnel.Config) (*tunnel.Tunnel, error) {
+		got = cfg.Transport.PeerTimeout
+		return nil, io.EOF
+	})
+	require.NoError(t, cmd.ParseFlags(strings.Fields("--listen 127.0.0.1:0 --to 127.0.0.1:7000 --peer-timeout 3s")))
+	require.ErrorIs(t, cmd.RunE(cmd, nil), io.EOF)
+	require.Equal(t, 3*time.Second, got)
 }
 
 func TestTunnelCarriesHTTP(t *testing.T) {

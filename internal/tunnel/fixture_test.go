@@ -1,11 +1,13 @@
 package tunnel
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"log/slog"
 	"net"
 	"net/http"
+	"net/netip"
 	"strings"
 	"sync"
 	"testing"
@@ -13,6 +15,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
+
+	"github.com/cloudburst/cloudburst/internal/lab/relay"
 )
 
 const patience = 30 * time.Second
@@ -33,10 +37,7 @@ func start(t *testing.T, create func(Config) (*Tunnel, error), cfg Config) *end 
 	t.Helper()
 	e := new(end)
 	cfg.Logger = slog.New(slog.NewTextHandler(e, nil))
-	cfg.Metrics = "127.0.0.1:0"
-	if cfg.Listen == "" {
-		cfg.Listen = "127.0.0.1:0"
-	}
+	cfg.Listen, cfg.Metrics = cmp.Or(cfg.Listen, "127.0.0.1:0"), cmp.Or(cfg.Metrics, "127.0.0.1:0")
 	var err error
 	e.Tunnel, err = create(cfg)
 	require.NoError(t, err)
@@ -88,6 +89,23 @@ type rig struct {
 }
 
 func newRig(t *testing.T, server, client Config) *rig {
+	return newRigVia(t, server, client, func(address string) string { return address })
+}
+
+// newRelayedRig has a relay between the ends, which starts out healthy.
+func newRelayedRig(t *testing.T, server, client Config) (r *rig, network *relay.Relay) {
+	t.Cleanup(func() { _ = network.Close() }) // after both ends have stopped
+	r = newRigVia(t, server, client, func(address string) string {
+		var err error
+		network, err = relay.New(relay.Config{Backends: []netip.AddrPort{netip.MustParseAddrPort(address)}})
+		require.NoError(t, err)
+		return network.Addr().String()
+	})
+	return r, network
+}
+
+// newRigVia lets via say where the client end finds the server end.
+func newRigVia(t *testing.T, server, client Config, via func(server string) string) *rig {
 	t.Parallel()
 	target, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	require.NoError(t, err)
@@ -97,7 +115,7 @@ func newRig(t *testing.T, server, client Config) *rig {
 	r := &rig{T: t, target: target}
 	server.To = target.Addr().String()
 	r.server = start(t, NewServer, server)
-	client.To = r.server.address()
+	client.To = via(r.server.address())
 	r.client = start(t, NewClient, client)
 	return r
 }

@@ -43,8 +43,12 @@ func join(ctx context.Context, a, b net.Conn) error {
 	fail := func(err error) {
 		once.Do(func() {
 			cause = err
-			abort(a)
+			// Aborting a stream waits while its session is stalled, and that must
+			// not delay the reset of the TCP connection.
+			var aborts sync.WaitGroup
+			aborts.Go(func() { abort(a) })
 			abort(b)
+			aborts.Wait()
 		})
 	}
 	defer context.AfterFunc(ctx, func() { fail(errDrainTimeout) })()

@@ -37,7 +37,11 @@ func LoadTLS(certFile, keyFile, caFile string) (*tls.Config, error) {
 	}, nil
 }
 
+// dialTLS returns a dial function whose later connections resume the TLS session of
+// an earlier one, and so exchange no certificates.
 func dialTLS(d *cloudburst.Dialer, config *tls.Config) func(context.Context, string, string) (net.Conn, error) {
+	config = config.Clone()
+	config.ClientSessionCache = tls.NewLRUClientSessionCache(1) // there is one server name
 	return func(ctx context.Context, network, address string) (net.Conn, error) {
 		raw, err := d.DialContext(ctx, network, address)
 		if err != nil {

@@ -1,5 +1,6 @@
 // Package tunnel carries the TCP connections of any program over CloudBurst,
-// each as one yamux stream from a client end to a server end.
+// each as one yamux stream from a client end to a server end. The client end puts
+// one stream on a session at a time. The server end accepts any number.
 package tunnel
 
 import (
@@ -20,8 +21,8 @@ const (
 	// connectTimeout bounds a dial, and a TLS handshake at the server.
 	connectTimeout = 10 * time.Second
 
-	// flushTimeout bounds the delivery of the last bytes after a drain.
-	flushTimeout = 10 * time.Second
+	// goodbyeTimeout bounds the wait for the other end to close a yamux session.
+	goodbyeTimeout = 10 * time.Second
 
 	// acceptRetry is the wait after a failed Accept, which as a rule means that
 	// descriptors have run out.
@@ -42,20 +43,36 @@ type Config struct {
 // A Tunnel is one end: it joins each connection that it accepts to one that it
 // dials.
 type Tunnel struct {
-	cfg      Config
-	listener net.Listener
-	dial     func(ctx context.Context, network, address string) (net.Conn, error)
-	flush    func(context.Context) error // ends the yamux sessions
-	metrics  *metrics
+	cfg       Config
+	listener  net.Listener
+	connector connector
+	metrics   *metrics
+
+	closeSessions func()                      // ends the yamux sessions
+	awaitDelivery func(context.Context) error // the Shutdown method of the transport
+}
+
+// A connector makes the connections that an end passes the accepted ones to.
+type connector interface {
+	// open connects to address. The caller calls release after it has closed the
+	// connection, and says whether that ended with a reset.
+	open(ctx context.Context, address string) (conn net.Conn, release func(reset bool), err error)
+}
+
+type tcpConnector struct{}
+
+func (tcpConnector) open(ctx context.Context, address string) (net.Conn, func(bool), error) {
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	return conn, func(bool) {}, err
 }
 
 // NewClient listens for TCP connections, to pass them to the server at cfg.To.
 // It connects when the first one arrives, so the ends may start in any order.
 func NewClient(cfg Config) (*Tunnel, error) {
 	transport := &cloudburst.Dialer{Config: cfg.Transport}
-	dial := transport.DialContext
+	sessions := &pool{dial: transport.DialContext}
 	if cfg.TLS != nil {
-		dial = dialTLS(transport, cfg.TLS)
+		sessions.dial = dialTLS(transport, cfg.TLS)
 	}
 	l, err := net.Listen("tcp", cfg.Listen)
 	if err != nil {
@@ -66,8 +83,10 @@ func NewClient(cfg Config) (*Tunnel, error) {
 		_ = l.Close()
 		return nil, err
 	}
-	streams := cbyamux.NewDialer(dial)
-	return &Tunnel{cfg: cfg, listener: l, dial: streams.DialContext, flush: streams.Shutdown, metrics: m}, nil
+	return &Tunnel{
+		cfg: cfg, listener: l, connector: sessions, metrics: m,
+		closeSessions: sessions.close, awaitDelivery: transport.Shutdown,
+	}, nil
 }
 
 // NewServer listens for clients, to pass their connections to the TCP address
@@ -77,7 +96,8 @@ func NewServer(cfg Config) (*Tunnel, error) {
 	if err != nil {
 		return nil, err
 	}
-	m, err := newMetrics(cfg.Metrics, "server", l.(*cloudburst.Listener))
+	transport := l.(*cloudburst.Listener)
+	m, err := newMetrics(cfg.Metrics, "server", transport)
 	if err != nil {
 		_ = l.Close()
 		return nil, err
@@ -86,20 +106,28 @@ func NewServer(cfg Config) (*Tunnel, error) {
 		l = &tlsListener{Listener: l, config: cfg.TLS, logger: cfg.Logger}
 	}
 	streams := cbyamux.NewListener(l)
-	return &Tunnel{cfg: cfg, listener: streams, dial: new(net.Dialer).DialContext, flush: streams.Shutdown, metrics: m}, nil
+	return &Tunnel{
+		cfg: cfg, listener: streams, connector: tcpConnector{}, metrics: m,
+		closeSessions: func() { endSessions(streams.Shutdown) }, awaitDelivery: transport.Shutdown,
+	}, nil
 }
 
-// Run serves until ctx ends, and then drains: it takes no more connections,
-// waits for the open ones, and resets those still open after Config.Drain.
-// When it returns, everything is closed and the process may exit.
+// Run serves until ctx ends, and then drains: it frees its ports for a successor,
+// waits for the open connections, and resets those still open after Config.Drain.
+// It returns when the other end has everything that was sent to it, or has been
+// given up after the transport's PeerTimeout. The process may then exit.
 func (t *Tunnel) Run(ctx context.Context) error {
-	defer t.metrics.serve(t.cfg.Logger)()
+	stopMetrics := t.metrics.serve(t.cfg.Logger)
+	freePorts := sync.OnceFunc(func() {
+		stopMetrics()
+		_ = t.listener.Close()
+	})
 	t.cfg.Logger.Info("listening", "address", t.listener.Addr().String(), "to", t.cfg.To, "tls", t.cfg.TLS != nil)
 
 	connCtx, resetAll := context.WithCancel(context.WithoutCancel(ctx))
 	defer resetAll()
 	var open sync.WaitGroup
-	defer context.AfterFunc(ctx, func() { _ = t.listener.Close() })()
+	defer context.AfterFunc(ctx, freePorts)()
 	for {
 		conn, err := t.listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -113,12 +141,12 @@ func (t *Tunnel) Run(ctx context.Context) error {
 		open.Go(func() { t.forward(connCtx, conn) })
 	}
 
+	freePorts() // waits for a call in progress, so the next line means that they are free
 	t.cfg.Logger.Info("draining", "timeout", t.cfg.Drain)
 	defer time.AfterFunc(t.cfg.Drain, resetAll).Stop()
 	open.Wait()
-	flushCtx, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushTimeout)
-	defer cancel()
-	if err := t.flush(flushCtx); err != nil {
+	t.closeSessions()
+	if err := t.awaitDelivery(context.WithoutCancel(ctx)); err != nil {
 		return fmt.Errorf("delivering the last bytes: %w", err)
 	}
 	return nil
@@ -130,7 +158,7 @@ func (t *Tunnel) forward(ctx context.Context, accepted net.Conn) {
 	from := accepted.RemoteAddr().String()
 
 	dialCtx, cancel := context.WithTimeout(ctx, connectTimeout)
-	dialled, err := t.dial(dialCtx, "tcp", t.cfg.To)
+	dialled, release, err := t.connector.open(dialCtx, t.cfg.To)
 	cancel()
 	if err != nil {
 		t.metrics.unreachable.Inc()
@@ -139,7 +167,9 @@ func (t *Tunnel) forward(ctx context.Context, accepted net.Conn) {
 		return
 	}
 
-	if err = join(ctx, accepted, dialled); err == nil {
+	err = join(ctx, accepted, dialled)
+	release(err != nil)
+	if err == nil {
 		t.metrics.closed.Inc()
 		return
 	}

@@ -162,7 +162,7 @@ func TestMetricsCoverTunnelAndTransport(t *testing.T) {
 	}
 	for name, e := range map[string]*end{"client": r.client, "server": r.server} {
 		e.awaitMetric(t, `cloudburst_tunnel_connections{endpoint="`+name+`"} 3`)
-		e.awaitMetric(t, `cloudburst_connections_opened_total{endpoint="`+name+`",transport="cloudburst"} 1`)
+		e.awaitMetric(t, `cloudburst_connections_opened_total{endpoint="`+name+`",transport="cloudburst"} 3`)
 	}
 }
 

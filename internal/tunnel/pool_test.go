@@ -1,0 +1,146 @@
+package tunnel
+
+import (
+	"context"
+	"crypto/tls"
+	"io"
+	"net"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	cbyamux "github.com/cloudburst/cloudburst/adapters/yamux"
+)
+
+func plainAndTLS(t *testing.T, test func(t *testing.T, server, client Config)) {
+	certs := newCerts(t)
+	t.Run("plain", func(t *testing.T) { test(t, Config{}, Config{}) })
+	t.Run("TLS", func(t *testing.T) { test(t, withTLS(t, certs.Server, certs), withTLS(t, certs.Client, certs)) })
+}
+
+// A holdingConn blocks in a large Write until resume is closed, as a connection does
+// that has a long queue.
+type holdingConn struct {
+	net.Conn
+	held   func()
+	resume <-chan struct{}
+}
+
+func (c holdingConn) Write(p []byte) (int, error) {
+	if len(p) > 1000 {
+		c.held()
+		<-c.resume
+	}
+	return c.Conn.Write(p)
+}
+
+func TestSmallCallsPassALargeTransfer(t *testing.T) {
+	plainAndTLS(t, func(t *testing.T, server, client Config) {
+		r := newRig(t, server, client)
+		holding, held := context.WithCancel(t.Context())
+		resumed, resume := context.WithCancel(t.Context())
+		defer resume()
+		r.client = start(t, func(cfg Config) (*Tunnel, error) {
+			end, err := NewClient(cfg)
+			require.NoError(t, err)
+			sessions := end.connector.(*pool)
+			dial := sessions.dial
+			sessions.dial = func(ctx context.Context, network, address string) (net.Conn, error) {
+				conn, err := dial(ctx, network, address)
+				return holdingConn{conn, held, resumed.Done()}, err
+			}
+			return end, nil
+		}, r.client.cfg)
+
+		older, olderTarget := r.connect()
+		large, largeTarget := r.connect()
+		_, err := large.Write(make([]byte, 8000))
+		require.NoError(t, err)
+		<-holding.Done()
+
+		newer, newerTarget := r.connect()
+		transfer(t, older, olderTarget, "small")
+		transfer(t, newer, newerTarget, "small")
+		resume()
+		_, err = io.ReadFull(largeTarget, make([]byte, 8000))
+		require.NoError(t, err)
+	})
+}
+
+func TestConnectionsInTurnShareOneHandshake(t *testing.T) {
+	plainAndTLS(t, func(t *testing.T, server, client Config) {
+		r := newRig(t, server, client)
+		for range 5 {
+			program, target := r.connect()
+			require.NoError(t, program.Close())
+			require.NoError(t, target.Close())
+			r.client.awaitMetric(t, `cloudburst_tunnel_connections{endpoint="client"} 0`)
+		}
+		r.server.awaitMetric(t, `cloudburst_connections_opened_total{endpoint="server",transport="cloudburst"} 1`)
+	})
+}
+
+func TestFurtherSessionsResumeTLS(t *testing.T) {
+	certs := newCerts(t)
+	server := withTLS(t, certs.Server, certs)
+	var resumed atomic.Int32
+	server.TLS.VerifyConnection = func(state tls.ConnectionState) error {
+		if state.DidResume {
+			resumed.Add(1)
+		}
+		return nil
+	}
+	r := newRig(t, server, withTLS(t, certs.Client, certs))
+	for range 4 {
+		r.connect()
+	}
+	require.EqualValues(t, 3, resumed.Load())
+}
+
+func TestPoolKeepsOneSessionAfterAPeak(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var dials, open atomic.Int32
+		p := &pool{dial: func(context.Context, string, string) (net.Conn, error) {
+			near, far := net.Pipe()
+			dials.Add(1)
+			open.Add(1)
+			go func() {
+				_, _ = io.Copy(io.Discard, far)
+				open.Add(-1)
+			}()
+			return near, nil
+		}}
+		use := func(streams int, reset bool) {
+			for range streams {
+				stream, release, err := p.open(t.Context(), "server")
+				require.NoError(t, err)
+				defer release(reset)
+				defer stream.(*cbyamux.Stream).Close()
+			}
+		}
+		expect := func(wantDials, wantOpen int32) {
+			t.Helper()
+			synctest.Wait()
+			require.Equal(t, [2]int32{wantDials, wantOpen}, [2]int32{dials.Load(), open.Load()}, "dials, and open sessions")
+		}
+
+		use(5, false)
+		use(5, false)
+		expect(5, 5)
+		use(1, true)
+		expect(5, 4)
+		for range 3 {
+			time.Sleep(idleTimeout / 2)
+			use(2, false)
+		}
+		expect(5, 2)
+		time.Sleep(10 * idleTimeout)
+		use(1, false)
+		expect(5, 1)
+		p.close()
+		expect(5, 0)
+	})
+}
