@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -26,11 +27,15 @@ func (f *fabricFlags) register(cmd *cobra.Command) {
 	set.IntVar(&f.cfg.HostMbit, "host-rate", 0, "link rate of the hosts under test in `Mbit/s` (default: all spines together; one if narrow)")
 	set.IntVar(&f.cfg.QueuePackets, "queue", 0, "depth of each switch queue in `packets` (default 100)")
 	set.IntVar(&f.cfg.DSCPQueuePackets, "dscp-queue", 0, fmt.Sprintf("depth of a separate queue for DSCP %d in `packets`; 0 is none", fabric.DSCP))
+	set.BoolVar(&f.cfg.Unshaped, "unshaped", false, "no rate limits or queues: the links are as fast as the processor")
 	set.Float64Var(&f.loss, "loss", 0, "`percent` of packets that the lossy spines drop; all spines if none is lossy")
 }
 
 func (f *fabricFlags) apply(s *testbed.Scenario) error {
 	cfg := *s.Fabric
+	if f.cmd.Flags().Changed("unshaped") {
+		cfg.Unshaped = f.cfg.Unshaped
+	}
 	for _, flag := range []struct {
 		name         string
 		value, least int
@@ -47,6 +52,9 @@ func (f *fabricFlags) apply(s *testbed.Scenario) error {
 		}
 		if flag.value < flag.least || flag.value > most {
 			return usagef("--%s must be between %d and %d", flag.name, flag.least, most)
+		}
+		if cfg.Unshaped {
+			return usagef("--%s does not apply to an unshaped fabric, such as that of the group fast", flag.name)
 		}
 		*flag.field = flag.value
 	}
@@ -120,9 +128,10 @@ It picks rates that this machine can forward, unless --slowdown, --spine-rate or
 --host-rate is given. A run during which the machine was saturated is repeated,
 and marked if that does not help.
 
-Transports: cloudburst, cloudburst-tls, tcp, tcp-tls, tcp-tuned, mptcp, quic, and
+Transports: cloudburst, cloudburst-tls, tcp, tcp-tls, tcp-tuned, tcp-reroute,
+tcp-hedged, tcp-bbr, mptcp and quic; bare-udp, the limit on a healthy network; and
 burst, the published design, with its variants burst-a, burst-b and burst-c.`,
-		Example: `  sudo cloudburst bench fabric -s small-loss,congested --plot tail.png
+		Example: `  sudo cloudburst bench fabric -s fast,congested --plot tail.png
   sudo cloudburst bench fabric -s loss --loss 5 --workload grpc -t cloudburst,tcp-tuned
   sudo cloudburst bench fabric -s marking --background-cc bbr --json marking.json`,
 		Args: cobra.NoArgs,
@@ -135,7 +144,8 @@ burst, the published design, with its variants burst-a, burst-b and burst-c.`,
 				if err := errors.Join(fabric.Check(), fabric.CheckCC(sharing.cc)); err != nil {
 					return nil, err
 				}
-				if !changed("slowdown") && !changed("spine-rate") && !changed("host-rate") {
+				chosen, _ := flags.choose(cmd) // it has succeeded before
+				if slices.ContainsFunc(chosen, testbed.Scenario.Scales) && !changed("slowdown") && !changed("spine-rate") && !changed("host-rate") {
 					factor, err := pickSlowdown(cmd)
 					if err != nil {
 						return nil, err

@@ -34,6 +34,7 @@ type benchFlags struct {
 	load                  workload.Load
 	bench                 testbed.Bench
 	json, plot, profiles  string
+	syscallPass           time.Duration
 }
 
 func (f *benchFlags) register(cmd *cobra.Command, scenarios string, duration time.Duration, repeats int) {
@@ -60,6 +61,7 @@ func (f *benchFlags) register(cmd *cobra.Command, scenarios string, duration tim
 func (f *benchFlags) registerLocal(cmd *cobra.Command) {
 	cmd.Flags().IntVar(&f.bench.Retries, "retries", 1, "further `attempts` at a run during which the machine was saturated or stolen")
 	cmd.Flags().StringVar(&f.profiles, "cpuprofile", "", "write CPU profiles of both ends of each run into `directory`")
+	cmd.Flags().DurationVar(&f.syscallPass, "syscall-pass", 500*time.Millisecond, "length of the untimed pass after each run that counts system calls; 0 is none")
 }
 
 // local returns a network whose ends are further copies of this program.
@@ -68,7 +70,7 @@ func (f *benchFlags) local() (testbed.Local, error) {
 	if err == nil && f.profiles != "" {
 		err = os.MkdirAll(f.profiles, 0o777)
 	}
-	return testbed.Local{Agent: []string{self, "bench", "agent"}, ProfileDir: f.profiles}, err
+	return testbed.Local{Agent: []string{self, "bench", "agent"}, ProfileDir: f.profiles, SyscallPass: f.syscallPass}, err
 }
 
 // run checks the flags, and then measures on the network that open returns.
@@ -111,6 +113,8 @@ func (f *benchFlags) validate() error {
 		return fmt.Errorf("--duration must be above 0 and at most %v", maxBenchDuration)
 	case f.bench.Warmup < 0 || f.bench.Warmup > maxBenchDuration:
 		return fmt.Errorf("--warmup must be between 0 and %v", maxBenchDuration)
+	case f.syscallPass < 0 || f.syscallPass > maxBenchDuration:
+		return fmt.Errorf("--syscall-pass must be between 0 and %v", maxBenchDuration)
 	case f.bench.Repeats < 1:
 		return errors.New("--repeats must be at least 1")
 	case f.bench.Retries < 0:
@@ -190,7 +194,7 @@ func (f *benchFlags) chooseLoad(cmd *cobra.Command, load workload.Load) workload
 		load.Callers = f.load.Callers
 	}
 	if changed("sizes") {
-		load.Sizes = f.load.Sizes
+		load.Sizes, load.Distribution = f.load.Sizes, nil
 	}
 	if changed("request-size") {
 		load.RequestSize = f.load.RequestSize

@@ -49,6 +49,8 @@ func TestBenchRejectsBadCommandLines(t *testing.T) {
 		"bench fabric -s policer --link-rate 0":      "link's rate",
 		"bench fabric -s marking --link-queue 20000": "marking threshold",
 		"bench fabric --background-cc a;b":           "congestion control",
+		"bench fabric -s fast-small --queue 5":       "unshaped",
+		"bench loopback --syscall-pass -1s":          "--syscall-pass",
 		"bench fabric -n 0":                          "--repeats",
 		"bench fabric -d 0s":                         "--duration",
 		"bench fabric --plot tail.gif":               "must end in",

@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"runtime/pprof"
 	"slices"
+	"time"
 
 	"github.com/cloudburst/cloudburst/internal/lab/testbed/transport"
 )
@@ -85,6 +86,13 @@ func (a *agent) Run(_ nothing, outcome *Outcome) (err error) {
 	return err
 }
 
+// RunUntimed runs the load, and reports only the number of calls.
+func (a *agent) RunUntimed(duration time.Duration, calls *int) error {
+	outcome, err := a.client.runPools(duration, a.client.job.Seed)
+	*calls = outcome.Result.Calls
+	return err
+}
+
 // Spin keeps one processor busy for the rest of the process's life.
 func (a *agent) Spin(nothing, *nothing) error {
 	go func() {
@@ -139,6 +147,10 @@ func order[Result, Arg any](p *process, method string, arg Arg) (Result, error) 
 func (p *process) serve(s Service) (Status, error) { return order[Status](p, "Serve", s) }
 func (p *process) status() (Status, error)         { return order[Status](p, "Status", nothing{}) }
 func (p *process) run() (Outcome, error)           { return order[Outcome](p, "Run", nothing{}) }
+
+func (p *process) runUntimed(duration time.Duration) (calls int, err error) {
+	return order[int](p, "RunUntimed", duration)
+}
 
 func (p *process) warmUp(job Job) error {
 	_, err := order[nothing](p, "WarmUp", job)

@@ -92,6 +92,7 @@ func (b Bench) runScenario(ctx context.Context, s Scenario, count *counter) (rep
 		result.Rows = append(result.Rows, row)
 	}
 	s.compare(&result, specs)
+	result.AddSlowdowns(s.bottleneck())
 	if result.Interrupted {
 		err = errors.Join(err, context.Cause(ctx))
 	}
@@ -100,6 +101,7 @@ func (b Bench) runScenario(ctx context.Context, s Scenario, count *counter) (rep
 
 func (b Bench) job(s Scenario, spec transport.Spec, repeat int) Job {
 	job := Job{Spec: spec, Load: s.Load, Downloads: s.Downloads, Warmup: b.Warmup, Duration: b.Duration, Seed: uint64(repeat + 1)}
+	job.Load.Hedged = spec.Hedged
 	if s.link() != nil {
 		job.Warmup = 0 // how a sender first meets the link is part of the question
 	}
@@ -143,7 +145,7 @@ func (b Bench) logRun(m Measurement, run report.Run) {
 		return
 	}
 	fmt.Fprintf(b.Progress, "  processor time: client %v, server %v\n",
-		m.client.CPU.Round(time.Millisecond), (m.after.CPU - m.before.CPU).Round(time.Millisecond))
+		m.client.Usage.CPU.Round(time.Millisecond), (m.after.CPU - m.before.CPU).Round(time.Millisecond))
 	if lags := slices.Sorted(slices.Values(m.client.Result.Lags)); len(lags) > 0 {
 		fmt.Fprintf(b.Progress, "  calls issued late by: p50 %v, max %v\n",
 			report.Quantile(lags, 0.5).Round(time.Microsecond), report.Quantile(lags, 1).Round(time.Microsecond))

@@ -83,6 +83,37 @@ func TestLossOnTheFabric(t *testing.T) {
 	assert.NotEmpty(t, result.Comparisons)
 }
 
+func TestCostsOnTheFastFabric(t *testing.T) {
+	fabrictest.Up(t, fabric.Config{})
+	network := local(t)
+	network.SyscallPass = 200 * time.Millisecond
+	s := scenario(t, FabricScenarios(), "fast-small")
+	s.Transports, s.Load.Sizes, s.Load.Rate = []string{"bare-udp", "tcp"}, []int{5000}, 500
+	result := runBriefly(t, network, s)
+	bare := result.Rows[0]
+	assert.InDelta(t, 1, bare.Client.Packets, 0.5)
+	assert.InDelta(t, 4, bare.Server.Packets, 0.5, "a GSO batch leaves as single packets")
+	assert.InEpsilon(t, 5000+4*(14+28+10), bare.Server.Bytes, 0.02)
+	assert.Positive(t, bare.Server.Wakeups)
+	assert.Positive(t, bare.Server.CPU)
+	if bare.Note == "" { // or else the kernel cannot count them
+		assert.Greater(t, bare.Server.Syscalls, 1.0)
+		assert.Greater(t, bare.Client.Syscalls, 1.0)
+	}
+	assert.Equal(t, "tcp", result.Comparisons[0].Peer)
+}
+
+// Without rerouting, nearly half of the connections cross the dead spine in one
+// direction or the other, and their calls would fail.
+func TestReroutingTCPLeavesADeadSpine(t *testing.T) {
+	if err := fabrictest.Up(t, fabric.Config{}).TuneTCP(fabric.A1); err != nil {
+		t.Skip(err)
+	}
+	s := scenario(t, FabricScenarios(), "blackhole")
+	s.Transports, s.Load.Sizes, s.Load.RequestSize = []string{"tcp-reroute"}, []int{100}, 100
+	runBriefly(t, local(t), s)
+}
+
 func TestUploadsAcrossALink(t *testing.T) {
 	fabrictest.Up(t, fabric.Config{})
 	if _, err := os.Stat("/dev/net/tun"); err != nil {
@@ -224,7 +255,7 @@ func TestInterruptionKeepsFinishedRuns(t *testing.T) {
 		}
 		return calls(1), ctx.Err()
 	}}
-	results, err := s.run(ctx, Bench{Repeats: 3}, LoopbackScenarios()...)
+	results, err := s.run(ctx, Bench{Repeats: 3}, Scenario{Transports: besideTCP}, Scenario{Transports: besideTCP})
 	require.ErrorIs(t, err, context.Canceled)
 	require.Len(t, results, 1)
 	assert.True(t, results[0].Interrupted)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"runtime"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/lab/testbed/fabric"
@@ -13,13 +14,21 @@ import (
 type spineLoss = [fabric.Spines]float64
 
 var (
-	everyTransport = []string{"cloudburst", "cloudburst-tls", "tcp", "tcp-tuned", "mptcp", "quic"}
+	bestBaselines  = []string{"tcp-tuned", "tcp-reroute", "tcp-hedged", "tcp-bbr", "mptcp", "quic"}
+	everyTransport = append([]string{"cloudburst", "cloudburst-tls", "tcp"}, bestBaselines...)
 	besideTCP      = []string{"cloudburst", "tcp"}
-	bestBaselines  = []string{"tcp-tuned", "mptcp", "quic"}
 	tunedTCP       = []string{"tcp-tuned"}
 
 	onePercent = spineLoss{1, 1, 1, 1}
 )
+
+// withBare adds bare UDP where it runs. It suits only a network that loses nothing.
+func withBare(transports ...string) []string {
+	if runtime.GOOS != "linux" {
+		return transports
+	}
+	return slices.Concat(transports, []string{"bare-udp"})
+}
 
 // downloads returns loops of TCP downloads, each on a new connection and so on a new path.
 func downloads(loops int) *workload.Load {
@@ -42,9 +51,10 @@ func smallCalls(rate float64, sizes ...int) workload.Load {
 	return load
 }
 
-// FabricScenarios returns the groups "core", "sharing", "layers" and "paper", at full rate.
+// FabricScenarios returns all groups of the fabric, at full rate.
 func FabricScenarios() []Scenario {
-	all := slices.Concat(group("core", coreScenarios()), group("sharing", sharingScenarios()),
+	all := slices.Concat(group("fast", fastScenarios()), group("core", coreScenarios()), group("idle", idleScenarios()),
+		group("workloads", standardScenarios()), group("sharing", sharingScenarios()),
 		group("layers", layerScenarios()), group("paper", paperScenarios()))
 	for i := range all {
 		s := &all[i]
@@ -68,12 +78,70 @@ func group(name string, scenarios []Scenario) []Scenario {
 	return scenarios
 }
 
+// fastScenarios returns calls on links so fast that the hosts are the latency.
+func fastScenarios() []Scenario {
+	small, mixed := smallCalls(2000, 100, 300, 1000), smallCalls(2000, 100, 300, 1000, 5000, 20_000)
+	all := []Scenario{
+		{Name: "fast-small", Title: "Fast network, healthy, small calls", Load: small, Transports: withBare(everyTransport...)},
+		{Name: "fast-clean", Title: "Fast network, healthy", Load: mixed, Transports: withBare(everyTransport...)},
+		{Name: "fast-loss", Title: "Fast network, 0.1% loss", Load: mixed, Loss: spineLoss{0.1, 0.1, 0.1, 0.1}},
+		{Name: "fast-grey", Title: "Fast network, one path drops 2%", Load: mixed, Loss: spineLoss{2}},
+	}
+	for i := range all {
+		all[i].Fabric = &fabric.Config{Unshaped: true}
+	}
+	return all
+}
+
+// idleScenarios returns fleets in which each pair of client and server is idle
+// nearly all the time.
+func idleScenarios() []Scenario {
+	const servers, clients = 200, 100
+	rivals := []string{"cloudburst", "tcp-tuned", "tcp-reroute", "tcp-hedged", "quic"}
+	clean := Scenario{Name: "idle-clean", Title: "Rare calls to many servers",
+		Load: smallCalls(50, 1000, 5000, 20_000), FixedRate: true, Listeners: servers, Transports: withBare(rivals...)}
+	clean.Load.Callers = servers
+	hole := clean
+	hole.Name, hole.Title, hole.Loss, hole.Transports = "idle-hole", "Rare calls, and one of four paths dies", spineLoss{100}, rivals
+	fleet := Scenario{Name: "idle-fleet", Title: "Rare calls from many clients",
+		Load: smallCalls(300, 8000), Cold: true, Fabric: &fabric.Config{Unshaped: true}, Transports: withBare(rivals...)}
+	fleet.Load.Callers, fleet.Load.RequestSize = clients, 2000
+	return []Scenario{clean, hole, fleet}
+}
+
+// standardScenarios returns the workloads W3 and W4, healthy and with a grey spine.
+// On shaped links their payload is half of what the spines carry. The unshaped
+// fabric has no such rate, so there they get one that two cores can forward.
+func standardScenarios() (all []Scenario) {
+	halfLoad := float64(fabric.Spines*fabric.Config{}.WithDefaults().SpineMbit) * 1e6 / 8 / 2 // bytes a second
+	for _, w := range []struct {
+		sizes    workload.Distribution
+		callers  int
+		fastRate float64
+	}{{workload.W3, 128, 2000}, {workload.W4, 32, 200}} {
+		slow := smallCalls(halfLoad / w.sizes.Mean())
+		slow.Distribution, slow.Callers, slow.Timeout = &w.sizes, w.callers, 4*time.Second
+		fast := slow
+		fast.Rate = w.fastRate
+		name, title := strings.ToLower(w.sizes.Name), w.sizes.Name
+		all = append(all,
+			Scenario{Name: name + "-fast", Title: title + ", fast network", Load: fast, Fabric: &fabric.Config{Unshaped: true}},
+			Scenario{Name: name + "-fast-grey", Title: title + ", fast network, one path drops 2%", Load: fast,
+				Fabric: &fabric.Config{Unshaped: true}, Loss: spineLoss{2}},
+			Scenario{Name: name + "-clean", Title: title + " at half load", Load: slow},
+			Scenario{Name: name + "-grey", Title: title + " at half load, one path drops 10%", Load: slow, Loss: spineLoss{10}})
+	}
+	return all
+}
+
 func coreScenarios() []Scenario {
 	raw, twoDownloads := workload.Default(workload.Raw), workload.Bulk()
 	twoDownloads.Callers = 2
 	return []Scenario{
 		{Name: "clean", Title: "A healthy network", Load: raw},
 		{Name: "loss", Title: "1% loss", Load: raw, Loss: onePercent},
+		{Name: "loss-5", Title: "5% loss", Load: raw, Loss: spineLoss{5, 5, 5, 5}},
+		{Name: "loss-20", Title: "20% loss", Load: raw, Loss: spineLoss{20, 20, 20, 20}},
 		{Name: "grey", Title: "One of four paths drops 10%", Load: raw, Loss: spineLoss{10}},
 		{Name: "blackhole", Title: "One of four paths dies", Load: raw, Loss: spineLoss{100}},
 		{Name: "congested", Title: "Beside other hosts' downloads", Load: raw, Background: downloads(3)},
@@ -177,16 +245,18 @@ func LoopbackScenarios() []Scenario {
 		load := workload.Bulk()
 		load.Kind, load.Callers, load.RequestSize, load.Sizes = kind, callers, request, []int{response}
 		title := fmt.Sprintf("%s: %d × %d bytes", kind, callers, response)
-		return Scenario{Name: name, Title: title, Load: load, Transports: besideTCP}
+		return Scenario{Name: name, Title: title, Load: load, Transports: withBare(besideTCP...)}
 	}
 	var footprint []Scenario
 	for _, n := range []int{1000, 10_000} {
 		s := scenario(fmt.Sprintf("servers-%d", n), workload.Raw, n, 100, 200)
 		s.Title, s.Addresses, s.Load.Rate = fmt.Sprintf("%d servers", n), n, 5000
+		s.Transports = besideTCP
 		footprint = append(footprint, s)
 	}
 	warm := scenario("dial", workload.Dial, 3, 64, 1_000_000)
 	warm.Title, warm.Load.Rounds = "New connections", true
+	warm.Transports = besideTCP
 	cold := warm
 	cold.Name, cold.Title, cold.Cold = "dial-cold", "New connections of new dialers", true
 	return slices.Concat(
@@ -200,6 +270,8 @@ func LoopbackScenarios() []Scenario {
 		group("layers", []Scenario{
 			scenario("http", workload.HTTP, 256, 100, 200),
 			scenario("grpc", workload.GRPC, 256, 100, 200),
+			scenario("grpc-medium", workload.GRPC, 32, 200, 5000),
+			scenario("dial-medium", workload.Dial, 4, 200, 5000),
 		}),
 		group("footprint", append(footprint, warm, cold)))
 }

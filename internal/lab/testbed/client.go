@@ -19,7 +19,7 @@ type Job struct {
 	Load             workload.Load
 	Downloads        *workload.Load // on further connections of the same dialer
 	Servers          []netip.AddrPort
-	Client           netip.Addr // of the interface on which to count uploads
+	Client           netip.Addr // of the interface on which to count what it sends
 	CAPEM            []byte
 	Footprint        bool // measure what the servers cost the client
 	Warmup, Duration time.Duration
@@ -37,8 +37,7 @@ func (j *Job) aim(host netip.Addr, server Status) {
 // An Outcome is what a client saw and used.
 type Outcome struct {
 	Result, Downloads workload.Result
-	CPU               time.Duration
-	WireBytes         uint64 // sent by Job.Client
+	Usage             Usage
 	Footprint         report.Footprint
 	Insight           *transport.Insight
 }
@@ -90,6 +89,7 @@ func (c *client) close() {
 	if c.downloads != nil {
 		c.downloads.Close()
 	}
+	c.dialer.Close()
 }
 
 func (c *client) runPools(duration time.Duration, seed uint64) (o Outcome, err error) {
@@ -104,11 +104,10 @@ func (c *client) runPools(duration time.Duration, seed uint64) (o Outcome, err e
 }
 
 func (c *client) run() (Outcome, error) {
-	wire := wireBytes(c.job.Client)
-	cpu := cpuTime()
+	before := readUsage(c.job.Client)
 	o, err := c.runPools(c.job.Duration, c.job.Seed)
-	o.CPU = cpuTime() - cpu
-	o.WireBytes, o.Insight = wireBytes(c.job.Client)-wire, c.dialer.Insight()
+	o.Usage = readUsage(c.job.Client).since(before)
+	o.Insight = c.dialer.Insight()
 	if c.job.Footprint {
 		now, servers := readHoldings(), min(len(c.job.Servers), c.job.Load.Callers)
 		o.Footprint = report.Footprint{
@@ -126,6 +125,7 @@ type Measurement struct {
 	before, after         Status // of the server
 	background, bystander workload.Result
 	machine               report.Machine
+	syscalls              syscallCount
 }
 
 // measure takes the server's status on either side of a client's run.
@@ -143,20 +143,27 @@ func measure(status func() (Status, error), run func() (Outcome, error)) (m Meas
 // run keeps the figures that mean something in the scenario.
 func (m Measurement) run(s Scenario) report.Run {
 	calls, downloads := m.client.Result, m.client.Downloads
+	client, server := m.client.Usage, m.after.since(m.before.Usage)
 	run := report.Run{
-		Latencies: calls.Latencies, Calls: calls.Calls, Failures: calls.Failures + downloads.Failures,
+		Latencies: calls.Latencies, Sizes: calls.Sizes, Calls: calls.Calls, Failures: calls.Failures + downloads.Failures,
 		Bytes: calls.Bytes + downloads.Bytes, Goodput: calls.Goodput, Downloads: downloads.Goodput,
 		Background: m.background.Goodput, Bystander: m.bystander.Latencies,
 		Footprint: m.client.Footprint, Machine: m.machine,
 	}
 	run.Machine.Disturbed = s.strain(m.machine) >= 1
 	if s.Load.Upload {
-		run.WireBytes = m.client.WireBytes
+		run.WireBytes = client.WireBytes
 	} else if s.Load.Kind != workload.Messages { // there the server only acknowledges
-		run.WireBytes = m.after.WireBytes - m.before.WireBytes
+		run.WireBytes = server.WireBytes
 	}
 	if s.Downloads == nil { // which would be charged to the calls
-		run.CPU = m.client.CPU + m.after.CPU - m.before.CPU
+		run.CPU = client.CPU + server.CPU
+	}
+	if run.CPU > 0 {
+		run.Client, run.Server = client.perCall(calls.Calls, m.syscalls.client), server.perCall(calls.Calls, m.syscalls.server)
+	}
+	if err := m.syscalls.unavailable; err != nil {
+		run.Note = fmt.Sprintf("System calls were not counted: %v.", err)
 	}
 	if s.Load.BackToBack() && s.Fabric == nil {
 		run.CallRate = calls.CallRate

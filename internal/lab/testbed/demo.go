@@ -41,8 +41,8 @@ func (Relayed) Measure(ctx context.Context, s Scenario, job Job) (Measurement, e
 		r.SetPath((busiest+i)%r.Paths(), relay.Impairment{Loss: percent / 100})
 	}
 	defer r.SetAll(relay.Impairment{})
-	m, err := measure(func() (Status, error) { return Status{WireBytes: r.Stats().ToClient.Bytes}, nil }, c.run)
-	m.client.CPU = 0
+	m, err := measure(func() (Status, error) { return Status{Usage: Usage{WireBytes: r.Stats().ToClient.Bytes}}, nil }, c.run)
+	m.client.Usage = Usage{}
 	return m, err
 }
 

@@ -30,6 +30,9 @@ type Local struct {
 	HostLoopback bool
 	// ProfileDir, if set, receives a CPU profile of both ends of every run.
 	ProfileDir string
+	// SyscallPass, if set, is the length of a pass after each run that counts
+	// system calls. Scenarios with any other traffic have none.
+	SyscallPass time.Duration
 }
 
 // A stage is the namespaces and processes of one run.
@@ -45,7 +48,7 @@ type pair struct{ server, client *process }
 
 // Measure implements Network.
 func (l Local) Measure(ctx context.Context, s Scenario, job Job) (m Measurement, err error) {
-	planned := job.Warmup + job.Duration + 2*s.Load.Timeout + runGrace
+	planned := job.Warmup + job.Duration + l.SyscallPass + 3*s.Load.Timeout + runGrace
 	ctx, cancel := context.WithTimeoutCause(ctx, planned, fmt.Errorf("the run was not over after %v", planned))
 	defer cancel()
 	st := &stage{Local: l}
@@ -151,6 +154,16 @@ func (st *stage) tuneHosts(spec transport.Spec, client, server fabric.Host) erro
 			return err
 		}
 	}
+	if spec.Reroute {
+		if err := st.fabric.EnableRerouting(); err != nil {
+			return err
+		}
+	}
+	if spec.CC != "" {
+		if err := st.fabric.SetCC(spec.CC, client, server); err != nil {
+			return err
+		}
+	}
 	if spec.Tuned {
 		return st.fabric.TuneTCP(client, server)
 	}
@@ -228,6 +241,15 @@ func (st *stage) start(ctx context.Context, host fabric.Host) (*process, error) 
 }
 
 func (st *stage) measure(ends pair, s Scenario, job Job) (Measurement, error) {
+	m, err := st.timeCalls(ends, s, job)
+	if err == nil && st.SyscallPass > 0 && s.Downloads == nil && s.Background == nil && s.link() == nil {
+		m.syscalls, err = ends.countSyscalls(st.SyscallPass)
+	}
+	return m, err
+}
+
+// timeCalls makes the timed run, under the profiler if that is asked for.
+func (st *stage) timeCalls(ends pair, s Scenario, job Job) (Measurement, error) {
 	if st.ProfileDir == "" {
 		return ends.measure()
 	}

@@ -23,6 +23,7 @@ const (
 // Remote runs the client in this process, against a Server elsewhere.
 type Remote struct {
 	server netip.AddrPort
+	local  netip.Addr // from which the server is reached
 	status Status
 }
 
@@ -36,7 +37,8 @@ func DialRemote(ctx context.Context, address string) (*Remote, error) {
 	}
 	conn.Close()
 	server := conn.RemoteAddr().(*net.TCPAddr).AddrPort()
-	r := &Remote{server: netip.AddrPortFrom(server.Addr().Unmap(), server.Port())}
+	local := conn.LocalAddr().(*net.TCPAddr).AddrPort().Addr()
+	r := &Remote{server: netip.AddrPortFrom(server.Addr().Unmap(), server.Port()), local: local.Unmap()}
 	if r.status, err = r.fetchStatus(ctx); err != nil {
 		return nil, fmt.Errorf("%s does not answer as `cloudburst bench serve` does: %w", address, err)
 	}
@@ -68,6 +70,10 @@ func (r *Remote) fetchStatus(ctx context.Context) (status Status, err error) {
 
 // Measure implements Network.
 func (r *Remote) Measure(ctx context.Context, _ Scenario, job Job) (Measurement, error) {
+	if r.status.Ports[job.Spec.Protocol] == 0 {
+		return Measurement{}, fmt.Errorf("the server does not offer %s", job.Spec.Name)
+	}
+	job.Client = r.local
 	job.aim(r.server.Addr(), r.status)
 	if job.Spec.Protocol == transport.TCP {
 		job.Servers[0] = r.server

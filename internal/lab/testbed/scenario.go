@@ -82,9 +82,9 @@ func (s *Scenario) SetLoss(percent float64) {
 
 // SlowDown divides all rates by factor and multiplies the timeouts by it. Queues
 // fill as before, but forwarding takes that much less CPU. A scenario with a Link
-// is slow already, and stays as it is.
+// is slow already, and an unshaped one is meant to measure the hosts. Both stay as they are.
 func (s *Scenario) SlowDown(factor int) {
-	if s.link() != nil {
+	if !s.Scales() {
 		return
 	}
 	cfg := *s.Fabric
@@ -103,6 +103,19 @@ func (s *Scenario) SlowDown(factor int) {
 			(*load).Timeout *= time.Duration(factor)
 		}
 	}
+}
+
+// Scales reports whether SlowDown changes a scenario of the fabric.
+func (s Scenario) Scales() bool { return s.link() == nil && !s.Fabric.Unshaped }
+
+// bottleneck returns what limits a response that has the network to itself. It is
+// zero if that is not known.
+func (s Scenario) bottleneck() report.Bottleneck {
+	if s.Fabric == nil || !s.Scales() {
+		return report.Bottleneck{}
+	}
+	cfg := s.network()
+	return report.Bottleneck{Mbit: float64(min(cfg.HostMbit, fabric.Spines*cfg.SpineMbit)), BurstBytes: cfg.BurstBytes()}
 }
 
 // link returns nil unless one link joins the racks.
@@ -168,14 +181,14 @@ func (s Scenario) specs() ([]transport.Spec, error) {
 	return specs, nil
 }
 
-// compare adds the ratios of each CloudBurst transport, and the verdicts.
+// compare adds the ratios of each CloudBurst transport and of bare UDP, and the verdicts.
 func (s Scenario) compare(result *report.Scenario, specs []transport.Spec) {
 	matters := report.P99
 	if s.Load.BackToBack() {
 		matters = report.Goodput
 	}
 	for _, ours := range specs {
-		if ours.Protocol != transport.CloudBurst {
+		if ours.IsRival() {
 			continue
 		}
 		var listed, alike, others []string
@@ -184,7 +197,7 @@ func (s Scenario) compare(result *report.Scenario, specs []transport.Spec) {
 				listed = append(listed, other.Name)
 			} else if other.Protocol == transport.TCP && other.TLS == ours.TLS {
 				alike = append(alike, other.Name)
-			} else if other.Protocol != transport.CloudBurst {
+			} else if other.IsRival() {
 				others = append(others, other.Name)
 			}
 		}
@@ -196,7 +209,7 @@ func (s Scenario) compare(result *report.Scenario, specs []transport.Spec) {
 		default:
 			result.Compare(ours.Name, others)
 		}
-		if s.Verdict && len(alike) > 0 {
+		if s.Verdict && len(alike) > 0 && ours.Protocol == transport.CloudBurst {
 			result.Judge(ours.Name, alike[0], ours.TLS, matters)
 		}
 	}
@@ -222,7 +235,8 @@ func (s Scenario) Conditions() string {
 	if s.Fabric != nil {
 		cfg := s.network()
 		add(cfg.Link != nil, "%v", cfg.Link)
-		add(cfg.Link == nil, "spines %d and hosts %d Mbit/s, queues %d", cfg.SpineMbit, cfg.HostMbit, cfg.QueuePackets)
+		add(cfg.Unshaped, "no rate limits")
+		add(s.Scales(), "spines %d and hosts %d Mbit/s, queues %d", cfg.SpineMbit, cfg.HostMbit, cfg.QueuePackets)
 		add(cfg.DSCPQueuePackets > 0, "DSCP queues %d", cfg.DSCPQueuePackets)
 		if s.Background != nil {
 			add(true, "background flows: %d of %s", s.Background.Callers, cfg.BackgroundCC)

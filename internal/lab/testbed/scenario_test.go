@@ -21,7 +21,7 @@ func TestCatalogIsValid(t *testing.T) {
 func TestSelect(t *testing.T) {
 	chosen, err := Select(FabricScenarios(), []string{"bulk", "narrow-*", "targets"})
 	require.NoError(t, err)
-	require.Len(t, chosen, 14)
+	require.Len(t, chosen, 16)
 	assert.Equal(t, []string{"bulk", "narrow-loss", "narrow-congested", "clean"},
 		[]string{chosen[0].Name, chosen[1].Name, chosen[2].Name, chosen[3].Name})
 }
@@ -32,6 +32,16 @@ func TestSetLoss(t *testing.T) {
 		s.SetLoss(5)
 		assert.Equal(t, after, s.Loss)
 	}
+}
+
+func TestSlowDownSparesTheFastFabric(t *testing.T) {
+	chosen, err := Select(FabricScenarios(), []string{"fast-clean", "w4-clean"})
+	require.NoError(t, err)
+	fast, slow := chosen[0], chosen[1]
+	fast.SlowDown(5)
+	slow.SlowDown(5)
+	assert.Equal(t, chosen[0].Conditions(), fast.Conditions())
+	assert.InEpsilon(t, slow.bottleneck().Mbit/2, slow.Load.Rate*slow.Load.Distribution.Mean()*8/1e6, 1e-9, "half load")
 }
 
 func TestPaperVariantsFollowTheNetwork(t *testing.T) {

@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"net/netip"
 	"strconv"
-	"time"
 
 	"github.com/cloudburst/cloudburst/internal/lab/testbed/transport"
 	"github.com/cloudburst/cloudburst/internal/lab/testbed/workload"
@@ -30,9 +29,8 @@ type Status struct {
 	Ports     map[transport.Protocol]uint16
 	MorePorts []uint16 `json:",omitempty"` // of further listeners for the only protocol
 	CAPEM     []byte
-	CPU       time.Duration
-	WireBytes uint64 // sent by the network interface; 0 if unknown
-	Insight   *transport.Insight
+	Usage
+	Insight *transport.Insight
 }
 
 // Serve starts a server for TCP and CloudBurst on a port, and for QUIC on the
@@ -93,7 +91,7 @@ func (s *Server) Close() { s.calls.Close() }
 
 // status counts wire bytes on the interface that has the local address.
 func (s *Server) status(local netip.Addr) Status {
-	st := Status{Ports: map[transport.Protocol]uint16{}, MorePorts: s.morePorts, CAPEM: s.caPEM, CPU: cpuTime(), WireBytes: wireBytes(local)}
+	st := Status{Ports: map[transport.Protocol]uint16{}, MorePorts: s.morePorts, CAPEM: s.caPEM, Usage: readUsage(local)}
 	for protocol := range s.listeners {
 		st.Ports[protocol] = s.Addr(protocol).Port()
 	}

@@ -6,14 +6,14 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-// cpuTime returns the user and system time that this process has used.
-func cpuTime() time.Duration {
+// processUsage returns this process's user and system time. It cannot count wake-ups.
+func processUsage() (cpu time.Duration, wakeups uint64) {
 	var created, exited, system, user windows.Filetime
 	if windows.GetProcessTimes(windows.CurrentProcess(), &created, &exited, &system, &user) != nil {
-		return 0
+		return 0, 0
 	}
 	ticks := func(t windows.Filetime) time.Duration {
 		return time.Duration(t.HighDateTime)<<32 | time.Duration(t.LowDateTime)
 	}
-	return (ticks(system) + ticks(user)) * 100 * time.Nanosecond
+	return (ticks(system) + ticks(user)) * 100 * time.Nanosecond, 0
 }

@@ -56,6 +56,9 @@ type Config struct {
 	HostMbit int
 	// QueuePackets is the depth of each leaf port's queue, in full packets; default 100.
 	QueuePackets int
+	// Unshaped leaves out all rate limits and queues, whatever the other fields
+	// say. The links are then as fast as the processor.
+	Unshaped bool
 	// MTU is that of every link; default 1500.
 	MTU int
 	// DSCPQueuePackets, if set, gives each leaf port a second queue of that depth

@@ -5,6 +5,7 @@ import (
 	"math"
 	"net"
 	"net/netip"
+	"os/exec"
 	"strings"
 	"testing"
 	"time"
@@ -125,4 +126,23 @@ func TestBadInput(t *testing.T) {
 	var f fabric.Fabric
 	assert.ErrorContains(t, f.Drop(5, 1), "no spine 5")
 	assert.ErrorContains(t, f.Drop(1, math.NaN()), "between 0 and 100")
+}
+
+func TestUnshapedHasNoQueues(t *testing.T) {
+	f := fabrictest.Up(t, fabric.Config{Unshaped: true, DSCPQueuePackets: 10})
+	leaf := strings.TrimSuffix(f.Namespace(fabric.A1), "a1") + "la"
+	for _, namespace := range []string{f.Namespace(fabric.A1), leaf} {
+		out, err := exec.Command("tc", "-netns", namespace, "qdisc", "show").Output()
+		require.NoError(t, err)
+		assert.NotRegexp(t, "tbf|htb", string(out))
+	}
+}
+
+func TestSetCC(t *testing.T) {
+	f := fabrictest.Up(t, fabric.Config{})
+	require.ErrorContains(t, f.SetCC("pigeon", fabric.A1), `the kernel has no congestion control "pigeon"`)
+	require.NoError(t, f.SetCC("reno", fabric.A1))
+	out, err := f.Command(t.Context(), fabric.A1, "ip", "route", "get", fabric.B1.Addr().String()).Output()
+	require.NoError(t, err)
+	assert.Contains(t, string(out), "congctl reno")
 }

@@ -111,7 +111,7 @@ func planHost(cfg Config, h Host, leaf *node) *node {
 	host := newNode(string(h), cfg.MTU)
 	host.isHost = true
 	host.bringUp("eth0", h.Addr(), cfg.MTU)
-	host.ip.add("route add %v/16 via %v congctl %s", address(0, 0), h.gateway(), cc)
+	host.ip = append(host.ip, h.route(cc))
 	if cfg.Link != nil && cfg.Link.MarkBytes > 0 {
 		host.sysctls = append(host.sysctls, sysctl{path: "ipv4/tcp_ecn", value: 1})
 	}
@@ -119,31 +119,40 @@ func planHost(cfg Config, h Host, leaf *node) *node {
 	return host
 }
 
+// route returns the ip command that sets the host's only route, and with it the
+// congestion control of its TCP.
+func (h Host) route(cc string) string {
+	return fmt.Sprintf("route replace %v/16 via %v congctl %s", address(0, 0), h.gateway(), cc)
+}
+
 func (n *node) bringUp(device string, addr netip.Addr, mtu int) {
 	n.ip.add("addr add %v/30 dev %s", addr, device)
 	n.ip.add("link set %s up mtu %d", device, mtu)
 }
 
-// burstBytes is what a shaper may send at once: about four packets.
-func burstBytes(cfg Config) int { return max(6<<10, 4*(cfg.MTU+ethernetHeader)) }
+// BurstBytes returns what a shaper may send at once: about four packets.
+func (c Config) BurstBytes() int { return max(6<<10, 4*(c.MTU+ethernetHeader)) }
 
 // shape gives a device a rate and one drop-tail queue.
 func (n *node) shape(cfg Config, device string, mbit, packets int) {
+	if cfg.Unshaped {
+		return
+	}
 	n.tc.add("qdisc add dev %s root handle 1: tbf rate %dmbit burst %d limit %d",
-		device, mbit, burstBytes(cfg), packets*(cfg.MTU+ethernetHeader))
+		device, mbit, cfg.BurstBytes(), packets*(cfg.MTU+ethernetHeader))
 }
 
 // shapePort gives a leaf's port its rate and queues. Two queues share the rate
 // 4:1 when both are busy, and either may use all of it.
 func (n *node) shapePort(cfg Config, device string, mbit int) {
-	if cfg.DSCPQueuePackets == 0 {
+	if cfg.DSCPQueuePackets == 0 || cfg.Unshaped {
 		n.shape(cfg, device, mbit, cfg.QueuePackets)
 		return
 	}
 	frame := cfg.MTU + ethernetHeader
 	class := func(parent, id string, fifths int) {
 		n.tc.add("class add dev %s parent %s classid %s htb rate %dkbit ceil %dmbit burst %d cburst %[6]d quantum %d",
-			device, parent, id, mbit*200*fifths, mbit, burstBytes(cfg), fifths*frame)
+			device, parent, id, mbit*200*fifths, mbit, cfg.BurstBytes(), fifths*frame)
 	}
 	n.tc.add("qdisc add dev %s root handle 1: htb default 10", device)
 	class("1:", "1:1", 5)

@@ -32,31 +32,50 @@ type column struct {
 	metric Metric
 	title  string
 	better direction
-	of     func(Figures) float64
+	field  func(*Figures) *float64
 }
+
+func (col column) of(f Figures) float64 { return *col.field(&f) }
 
 var columns = []column{
-	{P50, "p50 ms", lower, func(f Figures) float64 { return f.P50 }},
-	{P99, "p99 ms", lower, func(f Figures) float64 { return f.P99 }},
-	{P999, "p99.9 ms", lower, func(f Figures) float64 { return f.P999 }},
-	{"max", "max ms", lower, func(f Figures) float64 { return f.Max }},
-	{"calls", "calls/s", higher, func(f Figures) float64 { return f.CallRate }},
-	{Goodput, "Mbit/s", higher, func(f Figures) float64 { return f.Goodput }},
-	{"downloads", "downloads", higher, func(f Figures) float64 { return f.Downloads }},
-	{"background", "background", higher, func(f Figures) float64 { return f.Background }},
-	{"share", "share %", neither, func(f Figures) float64 { return f.Share }},
-	{"bystander-p50", "bystander p50", lower, func(f Figures) float64 { return f.BystanderP50 }},
-	{"bystander-max", "and max", lower, func(f Figures) float64 { return f.BystanderMax }},
-	{Wire, "wire", lower, func(f Figures) float64 { return f.Wire }},
-	{CPU, "CPU µs/call", lower, func(f Figures) float64 { return f.CPU }},
-	{"connect", "connect µs", lower, func(f Figures) float64 { return f.Connect }},
-	{"memory", "KB/server", lower, func(f Figures) float64 { return f.Memory }},
-	{"descriptors", "descriptors", lower, func(f Figures) float64 { return f.Descriptors }},
-	{"busy", "busy %", neither, func(f Figures) float64 { return f.Busy }},
+	{P50, "p50 ms", lower, func(f *Figures) *float64 { return &f.P50 }},
+	{P99, "p99 ms", lower, func(f *Figures) *float64 { return &f.P99 }},
+	{P999, "p99.9 ms", lower, func(f *Figures) *float64 { return &f.P999 }},
+	{"max", "max ms", lower, func(f *Figures) *float64 { return &f.Max }},
+	{"calls", "calls/s", higher, func(f *Figures) *float64 { return &f.CallRate }},
+	{Goodput, "Mbit/s", higher, func(f *Figures) *float64 { return &f.Goodput }},
+	{"downloads", "downloads", higher, func(f *Figures) *float64 { return &f.Downloads }},
+	{"background", "background", higher, func(f *Figures) *float64 { return &f.Background }},
+	{"share", "share %", neither, func(f *Figures) *float64 { return &f.Share }},
+	{"bystander-p50", "bystander p50", lower, func(f *Figures) *float64 { return &f.BystanderP50 }},
+	{"bystander-max", "and max", lower, func(f *Figures) *float64 { return &f.BystanderMax }},
+	{Wire, "wire", lower, func(f *Figures) *float64 { return &f.Wire }},
+	{CPU, "CPU µs/call", lower, func(f *Figures) *float64 { return &f.CPU }},
+	{"connect", "connect µs", lower, func(f *Figures) *float64 { return &f.Connect }},
+	{"memory", "KB/server", lower, func(f *Figures) *float64 { return &f.Memory }},
+	{"descriptors", "descriptors", lower, func(f *Figures) *float64 { return &f.Descriptors }},
+	{"busy", "busy %", neither, func(f *Figures) *float64 { return &f.Busy }},
 }
 
+// costColumns have a table of their own.
+var costColumns = slices.Concat(
+	costsOf("client", func(f *Figures) *Cost { return &f.Client }),
+	costsOf("server", func(f *Figures) *Cost { return &f.Server }))
+
+func costsOf(end string, cost func(*Figures) *Cost) []column {
+	return []column{
+		{Metric(end + "-cpu"), end + " µs", lower, func(f *Figures) *float64 { return &cost(f).CPU }},
+		{Metric(end + "-syscalls"), "syscalls", lower, func(f *Figures) *float64 { return &cost(f).Syscalls }},
+		{Metric(end + "-wakeups"), "wake-ups", lower, func(f *Figures) *float64 { return &cost(f).Wakeups }},
+		{Metric(end + "-packets"), "packets", lower, func(f *Figures) *float64 { return &cost(f).Packets }},
+		{Metric(end + "-bytes"), "bytes", lower, func(f *Figures) *float64 { return &cost(f).Bytes }},
+	}
+}
+
+var allColumns = slices.Concat(columns, costColumns)
+
 func (m Metric) column() column {
-	return columns[slices.IndexFunc(columns, func(c column) bool { return c.metric == m })]
+	return allColumns[slices.IndexFunc(allColumns, func(c column) bool { return c.metric == m })]
 }
 
 // A Comparison is one figure of a transport, as a ratio to that of a baseline.
@@ -75,12 +94,29 @@ type Comparison struct {
 // Compare adds the comparisons of a transport with the best of the baselines,
 // which is chosen anew for each metric. It leaves out what was not measured.
 func (s *Scenario) Compare(transport string, baselines []string) {
+	s.Comparisons = append(s.Comparisons, s.comparisons(transport, baselines)...)
+	s.MedianComparisons = append(s.MedianComparisons, s.medians().comparisons(transport, baselines)...)
+}
+
+func (s Scenario) comparisons(transport string, baselines []string) (all []Comparison) {
 	ours, _ := s.row(transport)
-	for _, col := range columns {
+	for _, col := range allColumns {
 		if c, ok := col.compare(ours, s.best(baselines, col)); ok && col.better != neither {
-			s.Comparisons = append(s.Comparisons, c)
+			all = append(all, c)
 		}
 	}
+	return all
+}
+
+// medians returns the rows that have Median figures, with those in place of the pooled ones.
+func (s Scenario) medians() Scenario {
+	medians := Scenario{Comparisons: s.MedianComparisons}
+	for _, row := range s.Rows {
+		if row.Median != nil {
+			medians.Rows = append(medians.Rows, Row{Transport: row.Transport, Figures: *row.Median})
+		}
+	}
+	return medians
 }
 
 func (s Scenario) best(baselines []string, col column) (best Row) {

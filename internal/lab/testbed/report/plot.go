@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"gonum.org/v1/plot"
 	"gonum.org/v1/plot/font"
@@ -111,7 +112,7 @@ func (r Report) legend(width vg.Length) legend {
 	l.entry = legendSample
 	for _, s := range r.Scenarios {
 		for _, row := range s.Rows {
-			if len(row.latencies) > 0 && !slices.Contains(l.transports, row.Transport) {
+			if row.Tail.drawable() && !slices.Contains(l.transports, row.Transport) {
 				l.transports = append(l.transports, row.Transport)
 				l.entry = max(l.entry, l.text.Width(row.Transport)+legendSample+20)
 			}
@@ -156,15 +157,14 @@ func (s Scenario) panel(transports []string) (*plot.Plot, error) {
 	// its marks at places of its own.
 	var marks []plot.Plotter
 	for i, row := range s.Rows {
-		if len(row.latencies) == 0 {
+		if !row.Tail.drawable() {
 			continue
 		}
-		curve := row.tail()
+		curve := row.Tail.curve()
 		line, err := plotter.NewLine(curve)
 		if err != nil {
 			return nil, err
 		}
-		const marksOnACurve = 4
 		var points plotter.Scatter
 		spacing := len(curve) / marksOnACurve
 		for j := spacing * (2*i + 1) / (2 * len(s.Rows)); j < len(curve); j += spacing {
@@ -185,16 +185,43 @@ func (s Scenario) panel(transports []string) (*plot.Plot, error) {
 // nines stretches the tail: p90 is at 1, p99 at 2, and so on.
 func nines(q float64) float64 { return -math.Log10(1 - q) }
 
-// tail returns the row's curve, as far as firmSamples lie beyond it.
-func (r Row) tail() plotter.XYs {
-	const steps = 120
-	const floor = 1e-4 // ms; a coarse clock can measure 0, which a log scale lacks
-	first := nines(0.5)
-	last := max(first, min(maxNines, math.Log10(float64(len(r.latencies))/firmSamples)))
-	curve := make(plotter.XYs, steps+1)
-	for i := range curve {
-		x := first + (last-first)*float64(i)/steps
-		curve[i] = plotter.XY{X: x, Y: max(floor, milliseconds(Quantile(r.latencies, 1-math.Pow(10, -x))))}
+// A Tail is a row's latency from the median outwards, as far as firmSamples lie
+// beyond it, and at most to p99.9. A saved report can be plotted from it.
+type Tail struct {
+	// Nines is where the curve ends: 2 is p99, and 3 is p99.9.
+	Nines float64 `json:"nines"`
+	// Latencies are evenly spaced in nines.
+	Latencies []float64 `json:"ms"`
+}
+
+func newTail(sorted []time.Duration) Tail {
+	if len(sorted) == 0 {
+		return Tail{}
+	}
+	const points = 81
+	t := Tail{max(nines(0.5), min(maxNines, math.Log10(float64(len(sorted))/firmSamples))), make([]float64, points)}
+	for i := range t.Latencies {
+		t.Latencies[i] = milliseconds(Quantile(sorted, 1-math.Pow(10, -t.ninesAt(i))))
+	}
+	return t
+}
+
+func (t Tail) ninesAt(i int) float64 {
+	return nines(0.5) + (t.Nines-nines(0.5))*float64(i)/float64(len(t.Latencies)-1)
+}
+
+// marksOnACurve is also the least number of points that a curve needs.
+const marksOnACurve = 4
+
+func (t Tail) drawable() bool {
+	return len(t.Latencies) >= marksOnACurve && t.Nines > 0 && t.Nines <= maxNines
+}
+
+func (t Tail) curve() plotter.XYs {
+	const floor, ceiling = 1e-4, 1e9 // ms; a coarse clock can measure 0, which a log scale lacks
+	curve := make(plotter.XYs, len(t.Latencies))
+	for i, ms := range t.Latencies {
+		curve[i] = plotter.XY{X: t.ninesAt(i), Y: min(max(floor, ms), ceiling)}
 	}
 	return curve
 }

@@ -2,6 +2,7 @@
 package report
 
 import (
+	"cmp"
 	"encoding/json"
 	"io"
 	"math"
@@ -32,7 +33,10 @@ type Scenario struct {
 	Interrupted bool         `json:"interrupted,omitempty"` // some runs were not made
 	Rows        []Row        `json:"rows"`
 	Comparisons []Comparison `json:"comparisons"`
-	Verdicts    []Verdict    `json:"verdicts,omitempty"`
+	// MedianComparisons are those of the rows' Median figures.
+	MedianComparisons []Comparison `json:"median_comparisons,omitempty"`
+	LeastTime         *LeastTime   `json:"least_time,omitempty"` // of which the rows' Slowdowns are multiples
+	Verdicts          []Verdict    `json:"verdicts,omitempty"`
 }
 
 func (s Scenario) row(transport string) (Row, bool) {
@@ -46,6 +50,7 @@ func (s Scenario) row(transport string) (Row, bool) {
 // A Run is one measurement of one transport. What was not measured is zero.
 type Run struct {
 	Latencies       []time.Duration
+	Sizes           []int // of the calls in Latencies, if slowdowns are wanted
 	Calls, Failures int
 	Bytes           int64         // of payload that arrived
 	WireBytes       uint64        // that the payload's sender put on its link
@@ -58,6 +63,25 @@ type Run struct {
 	Bystander       []time.Duration
 	Footprint       Footprint
 	Machine         Machine
+	Client, Server  Cost
+	Note            string // says what could not be measured
+}
+
+// A Cost is what one end spends on one call.
+type Cost struct {
+	Packets  float64 `json:"packets,omitempty"` // that it sends
+	Bytes    float64 `json:"bytes,omitempty"`   // in those, with all headers
+	Syscalls float64 `json:"syscalls,omitempty"`
+	Wakeups  float64 `json:"wakeups,omitempty"`
+	CPU      float64 `json:"cpu_us,omitempty"`
+}
+
+func (c *Cost) add(other Cost, weight float64) {
+	c.Packets += weight * other.Packets
+	c.Bytes += weight * other.Bytes
+	c.Syscalls += weight * other.Syscalls
+	c.Wakeups += weight * other.Wakeups
+	c.CPU += weight * other.CPU
 }
 
 // A Footprint is what a client spends on its servers.
@@ -78,11 +102,16 @@ type Machine struct {
 type Row struct {
 	Transport string `json:"transport"`
 	Error     string `json:"error,omitempty"` // what ended its runs early
+	Note      string `json:"note,omitempty"`
 	Figures
 	Repeats []Figures `json:"repeats"`
+	// Median has the median over the repeats of each figure, if there are three or more.
+	Median    *Figures   `json:"median,omitempty"`
+	Slowdowns []Slowdown `json:"slowdowns,omitempty"`
+	Tail      Tail       `json:"tail,omitzero"`
 
-	latencies []time.Duration // sorted
-	allButOne []Figures       // for each run, those of the others; nil if there is one
+	sized     []sizedCall
+	allButOne []Figures // for each run, those of the others; nil if there is one
 }
 
 // Figures sum up one or more runs. What was not measured is zero, and so is a
@@ -107,6 +136,9 @@ type Figures struct {
 	Wire         float64 `json:"wire,omitempty"` // bytes sent for each byte of payload
 	CPU          float64 `json:"cpu_us_per_call,omitempty"`
 
+	Client Cost `json:"client_per_call,omitzero"`
+	Server Cost `json:"server_per_call,omitzero"`
+
 	Connect     float64 `json:"connect_us_per_server,omitempty"`
 	Memory      float64 `json:"memory_kb_per_server,omitempty"`
 	Descriptors float64 `json:"descriptors,omitempty"`
@@ -119,7 +151,15 @@ type Figures struct {
 // NewRow sums up the runs of a transport.
 func NewRow(transport string, runs ...Run) Row {
 	row := Row{Transport: transport}
-	row.Figures, row.latencies = sum(runs...)
+	var sorted []time.Duration
+	row.Figures, sorted = sum(runs...)
+	row.Tail = newTail(sorted)
+	for _, run := range runs {
+		row.Note = cmp.Or(row.Note, run.Note)
+		for i, size := range run.Sizes {
+			row.sized = append(row.sized, sizedCall{size, milliseconds(run.Latencies[i])})
+		}
+	}
 	if len(runs) == 1 {
 		row.Repeats = []Figures{row.Figures}
 		return row
@@ -129,7 +169,37 @@ func NewRow(transport string, runs ...Run) Row {
 		others, _ := sum(slices.Concat(runs[:i], runs[i+1:])...)
 		row.Repeats, row.allButOne = append(row.Repeats, own), append(row.allButOne, others)
 	}
+	if len(runs) >= 3 {
+		row.Median = median(row.Repeats)
+	}
 	return row
+}
+
+// median takes each column's median by itself, and likewise the counts of calls. A
+// figure that some run lacks is left out.
+func median(repeats []Figures) *Figures {
+	middle := func(of func(Figures) float64) (mid, least float64) {
+		var values []float64
+		for _, f := range repeats {
+			values = append(values, of(f))
+		}
+		slices.Sort(values)
+		return (values[(len(values)-1)/2] + values[len(values)/2]) / 2, values[0]
+	}
+	var m Figures
+	for _, col := range allColumns {
+		if mid, least := middle(col.of); least > 0 {
+			*col.field(&m) = mid
+		}
+		if slices.ContainsFunc(repeats, func(f Figures) bool { return slices.Contains(f.Rough, col.metric) }) {
+			m.Rough = append(m.Rough, col.metric)
+		}
+	}
+	calls, _ := middle(func(f Figures) float64 { return float64(f.Calls) })
+	failures, _ := middle(func(f Figures) float64 { return float64(f.Failures) })
+	samples, _ := middle(func(f Figures) float64 { return float64(f.Samples) })
+	m.Calls, m.Failures, m.Samples = int(calls), int(math.Ceil(failures)), int(samples)
+	return &m
 }
 
 func sum(runs ...Run) (f Figures, sorted []time.Duration) {
@@ -149,6 +219,8 @@ func sum(runs ...Run) (f Figures, sorted []time.Duration) {
 		f.Connect += 1000 * milliseconds(run.Footprint.Connect) / n
 		f.Memory += run.Footprint.Memory / 1000 / n
 		f.Descriptors += float64(run.Footprint.Descriptors) / n
+		f.Client.add(run.Client, 1/n)
+		f.Server.add(run.Server, 1/n)
 		f.Busy, f.Stolen = max(f.Busy, 100*run.Machine.Busy), max(f.Stolen, 100*run.Machine.Stolen)
 		if run.Machine.Disturbed {
 			f.Disturbed++
@@ -189,7 +261,7 @@ func (f *Figures) setLatencies(sorted []time.Duration) {
 
 // Quantile returns the smallest sample that a fraction q of them do not exceed,
 // or 0 if there is none.
-func Quantile(sorted []time.Duration, q float64) time.Duration {
+func Quantile[T time.Duration | float64](sorted []T, q float64) T {
 	if len(sorted) == 0 {
 		return 0
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"image/png"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -95,4 +96,50 @@ func TestPlotCopesWithFewSamples(t *testing.T) {
 
 	_, err = PlotFormat("tail.gif")
 	assert.ErrorContains(t, err, "must end in")
+}
+
+func TestMediansIgnoreOneBadRun(t *testing.T) {
+	run := func(step time.Duration, packets float64) Run {
+		r := ramp(step, 100e6)
+		r.Server.Packets = packets
+		return r
+	}
+	s := Scenario{Rows: []Row{
+		NewRow("ours", run(time.Microsecond, 2), run(time.Second, 90), run(2*time.Microsecond, 3)),
+		NewRow("tcp", run(4*time.Microsecond, 1), run(4*time.Microsecond, 2), run(5*time.Microsecond, 2)),
+	}}
+	s.Compare("ours", []string{"tcp"})
+	assert.Equal(t, 1.98, s.Rows[0].Median.P99)
+	assert.Contains(t, s.MedianComparisons, Comparison{Transport: "ours", Metric: P99, Value: 0.5, Peer: "tcp"})
+	var b strings.Builder
+	require.NoError(t, s.WriteTable(&b))
+	assert.Contains(t, b.String(), `
+  median for each call  packets
+  ours                     3.00
+  tcp                      2.00
+  ours / tcp              1.50×
+`)
+}
+
+func TestSlowdownBySize(t *testing.T) {
+	const ms = time.Millisecond
+	sizes := []int{100, 101, 11_000}
+	s := Scenario{Rows: []Row{
+		NewRow("quick", Run{Sizes: sizes, Latencies: []time.Duration{ms, 2 * ms, 11 * ms}}),
+		NewRow("slow", Run{Sizes: sizes, Latencies: []time.Duration{3 * ms, 4 * ms, 55 * ms}}),
+	}}
+	s.AddSlowdowns(Bottleneck{Mbit: 8, BurstBytes: 1000}) // 1000 bytes a millisecond
+	assert.Equal(t, []Slowdown{{100, 1, 1, 1}, {1000, 1, 2, 2}, {100_000, 1, 1, 1}}, s.Rows[0].Slowdowns)
+	assert.Equal(t, []Slowdown{{100, 1, 3, 3}, {1000, 1, 4, 4}, {100_000, 1, 5, 5}}, s.Rows[1].Slowdowns)
+
+	s.AddSlowdowns(Bottleneck{})
+	assert.Equal(t, &LeastTime{Base: 1, Bottleneck: Bottleneck{Mbit: 8}}, s.LeastTime, "the best call gives the rate")
+}
+
+func TestTailReachesAsFarAsItsSamples(t *testing.T) {
+	one := ramp(time.Millisecond, 0)
+	tail := NewRow("", slices.Repeat([]Run{one}, 10)...).Tail.curve()
+	assert.InDelta(t, 3, tail[len(tail)-1].X, 1e-9)
+	assert.Equal(t, []float64{500, 999}, []float64{tail[0].Y, tail[len(tail)-1].Y})
+	assert.Equal(t, 2.0, NewRow("", one).Tail.Nines)
 }

@@ -12,15 +12,26 @@ import (
 	"unicode/utf8"
 )
 
-// WriteTable writes the rows, under them the ratios, and then any notes.
+// WriteTable writes the figures of all runs together, and then whichever of these
+// the scenario has: the medians over the runs, the costs of a call, and the slowdowns.
 func (s Scenario) WriteTable(w io.Writer) error {
 	var b bytes.Buffer
 	fmt.Fprintf(&b, "%s: %s\n", s.Name, s.Conditions)
-	t := newTable("transport", s.Rows)
-	for _, row := range s.Rows {
-		t.addRatios(row.Transport, s.Comparisons)
+	tables := []*table{s.table("transport", columns)}
+	if medians := s.medians(); len(medians.Rows) > 0 {
+		tables = append(tables, medians.table("median of the runs", columns), medians.table("median for each call", costColumns))
+	} else {
+		tables = append(tables, s.table("for each call", costColumns))
 	}
-	t.write(&b)
+	tables[0].addCounts(s.Rows)
+	tables[0].write(&b)
+	for _, t := range append(tables[1:], s.slowdownTable()) {
+		if len(t.lines[0]) > 1 {
+			b.WriteByte('\n')
+			t.write(&b)
+		}
+	}
+	writeNotes(&b, s.notes())
 	if s.Interrupted {
 		b.WriteString("  Interrupted: the table has the runs that had finished.\n")
 	}
@@ -44,7 +55,11 @@ func (r Report) WriteSummary(w io.Writer) error {
 		}
 	}
 	var b bytes.Buffer
-	newTable("", rows).write(&b)
+	all := Scenario{Rows: rows}
+	t := all.table("", columns)
+	t.addCounts(rows)
+	t.write(&b)
+	writeNotes(&b, all.notes())
 	_, err := b.WriteTo(w)
 	return err
 }
@@ -52,47 +67,86 @@ func (r Report) WriteSummary(w io.Writer) error {
 type table struct {
 	columns []column // those that some row has
 	lines   [][]string
-	notes   []string
 }
 
-func newTable(heading string, rows []Row) *table {
-	t := &table{lines: [][]string{{heading, "calls", "failed"}}}
-	for _, col := range columns {
-		if slices.ContainsFunc(rows, func(r Row) bool { return col.of(r.Figures) != 0 }) {
+// table returns a line for each row, and under them the ratios.
+func (s Scenario) table(heading string, candidates []column) *table {
+	t := &table{lines: [][]string{{heading}}}
+	for _, col := range candidates {
+		if slices.ContainsFunc(s.Rows, func(r Row) bool { return col.of(r.Figures) != 0 }) {
 			t.columns, t.lines[0] = append(t.columns, col), append(t.lines[0], col.title)
 		}
 	}
-	if slices.ContainsFunc(rows, func(r Row) bool { return len(r.Rough) > 0 }) {
-		t.notes = append(t.notes, fmt.Sprintf("~ Rough: fewer than %d samples lie beyond this percentile.", firmSamples))
+	for _, row := range s.Rows {
+		cells := []string{row.Transport}
+		if row.Disturbed > 0 {
+			cells[0] += " *"
+		}
+		if row.Error != "" {
+			cells[0] += " !"
+		}
+		for _, col := range t.columns {
+			cells = append(cells, cell(col.of(row.Figures), slices.Contains(row.Rough, col.metric)))
+		}
+		t.lines = append(t.lines, cells)
 	}
-	for _, row := range rows {
-		t.addRow(row)
+	for _, row := range s.Rows {
+		t.addRatios(row.Transport, s.Comparisons)
 	}
 	return t
 }
 
-func (t *table) addRow(row Row) {
-	cells := []string{row.Transport, strconv.Itoa(row.Calls), strconv.Itoa(row.Failures)}
-	for _, col := range t.columns {
-		cells = append(cells, cell(col.of(row.Figures), slices.Contains(row.Rough, col.metric)))
+// addCounts puts the numbers of calls and failures before the other columns.
+func (t *table) addCounts(rows []Row) {
+	for i := range t.lines {
+		counts := []string{"", ""}
+		if i == 0 {
+			counts = []string{"calls", "failed"}
+		} else if i <= len(rows) {
+			counts = []string{strconv.Itoa(rows[i-1].Calls), strconv.Itoa(rows[i-1].Failures)}
+		}
+		t.lines[i] = slices.Insert(t.lines[i], 1, counts...)
 	}
-	name := strings.Join(strings.Fields(row.Transport), " ")
-	if row.Disturbed > 0 {
-		cells[0] += " *"
-		t.notes = append(t.notes, fmt.Sprintf("* %s: %d of %d runs may have measured the machine, which was up to %.0f%% busy and %.0f%% stolen.",
-			name, row.Disturbed, len(row.Repeats), row.Busy, row.Stolen))
+}
+
+// notes explains the marks in the tables, and what is missing from them.
+func (s Scenario) notes() (notes []string) {
+	if slices.ContainsFunc(slices.Concat(s.Rows, s.medians().Rows), Row.hasRough) {
+		notes = append(notes, fmt.Sprintf("~ Rough: fewer than %d samples lie beyond this percentile.", firmSamples))
 	}
-	if row.Error != "" {
-		cells[0] += " !"
-		t.notes = append(t.notes, fmt.Sprintf("! %s: %s", name, row.Error))
+	for _, row := range s.Rows {
+		name := strings.Join(strings.Fields(row.Transport), " ")
+		if row.Disturbed > 0 {
+			notes = append(notes, fmt.Sprintf("* %s: %d of %d runs may have measured the machine, which was up to %.0f%% busy and %.0f%% stolen.",
+				name, row.Disturbed, len(row.Repeats), row.Busy, row.Stolen))
+		}
+		if row.Error != "" {
+			notes = append(notes, fmt.Sprintf("! %s: %s", name, row.Error))
+		}
+		if row.Note != "" && !slices.Contains(notes, row.Note) {
+			notes = append(notes, row.Note)
+		}
 	}
-	t.lines = append(t.lines, cells)
+	if s.LeastTime != nil {
+		notes = append(notes, s.LeastTime.String())
+	}
+	return notes
+}
+
+func (r Row) hasRough() bool {
+	return len(r.Rough) > 0 || slices.ContainsFunc(r.Slowdowns, Slowdown.rough)
+}
+
+func writeNotes(b *bytes.Buffer, notes []string) {
+	for _, note := range notes {
+		fmt.Fprintf(b, "  %s\n", note)
+	}
 }
 
 // addRatios adds a line of a transport's ratios, if it has any. Unless one
 // baseline is the best in every column, a second line names them.
 func (t *table) addRatios(transport string, all []Comparison) {
-	ratios, names := []string{"", "", ""}, []string{"  the best is", "", ""}
+	ratios, names := []string{""}, []string{"  the best is"}
 	baselines := map[string]bool{}
 	for _, col := range t.columns {
 		i := slices.IndexFunc(all, func(c Comparison) bool { return c.Transport == transport && c.Metric == col.metric })
@@ -125,9 +179,6 @@ func (t *table) write(b *bytes.Buffer) {
 	tabs.Flush()
 	for line := range strings.Lines(aligned.String()) {
 		fmt.Fprintln(b, strings.TrimRight(line, " \n"))
-	}
-	for _, note := range t.notes {
-		fmt.Fprintf(b, "  %s\n", note)
 	}
 }
 

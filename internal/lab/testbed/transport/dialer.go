@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst"
+	"github.com/cloudburst/cloudburst/internal/lab/testbed/transport/bare"
 	"github.com/cloudburst/cloudburst/internal/lab/testcert"
 )
 
@@ -24,6 +25,7 @@ type Dialer struct {
 
 	cloudburst cloudburst.Dialer
 	latest     atomic.Pointer[cloudburst.Conn]
+	bare       bare.Dialer
 
 	mu         sync.Mutex
 	verified   bool
@@ -43,15 +45,17 @@ func NewDialer(spec Spec, caPEM []byte) (*Dialer, error) {
 
 // To returns a function that connects to a server and completes all handshakes.
 func (d *Dialer) To(server netip.AddrPort) func(context.Context) (net.Conn, error) {
-	address := server.String()
-	return func(ctx context.Context) (net.Conn, error) { return d.dial(ctx, address) }
+	return func(ctx context.Context) (net.Conn, error) { return d.dial(ctx, server) }
 }
 
-func (d *Dialer) dial(ctx context.Context, address string) (net.Conn, error) {
+// Close releases the sockets that connections shared.
+func (d *Dialer) Close() error { return d.bare.Close() }
+
+func (d *Dialer) dial(ctx context.Context, server netip.AddrPort) (net.Conn, error) {
 	if d.spec.Protocol == QUIC {
-		return dialQUIC(ctx, address, d.tls)
+		return dialQUIC(ctx, server.String(), d.tls)
 	}
-	conn, err := d.dialPlain(ctx, address)
+	conn, err := d.dialPlain(ctx, server)
 	if err != nil || !d.spec.TLS {
 		return conn, err
 	}
@@ -63,7 +67,11 @@ func (d *Dialer) dial(ctx context.Context, address string) (net.Conn, error) {
 	return secure, nil
 }
 
-func (d *Dialer) dialPlain(ctx context.Context, address string) (net.Conn, error) {
+func (d *Dialer) dialPlain(ctx context.Context, server netip.AddrPort) (net.Conn, error) {
+	if d.spec.Protocol == Bare {
+		return d.bare.Dial(server)
+	}
+	address := server.String()
 	if d.spec.Protocol == CloudBurst {
 		dialer := &d.cloudburst
 		if d.spec.Cold {

@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 
 	"github.com/cloudburst/cloudburst"
+	"github.com/cloudburst/cloudburst/internal/lab/testbed/transport/bare"
+	"github.com/cloudburst/cloudburst/internal/lab/testbed/workload"
 )
 
 // A Listener accepts the connections of one protocol. It leaves TLS on top of
@@ -27,6 +29,8 @@ func Listen(ctx context.Context, spec Spec, address string, tlsConfig *tls.Confi
 		inner, err = lc.Listen(ctx, "tcp", address)
 	case QUIC:
 		inner, err = listenQUIC(address, tlsConfig)
+	case Bare:
+		inner, err = bare.Listen(address, workload.AnswerRaw)
 	default:
 		var lc net.ListenConfig
 		lc.SetMultipathTCP(spec.Protocol == MPTCP)

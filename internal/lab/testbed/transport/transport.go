@@ -20,6 +20,7 @@ const (
 	TCP        Protocol = "tcp"
 	MPTCP      Protocol = "mptcp"
 	QUIC       Protocol = "quic"
+	Bare       Protocol = "bare" // see package bare
 )
 
 // Subflows is how many subflows each MPTCP connection must have.
@@ -35,6 +36,10 @@ type Spec struct {
 	TLS      bool // crypto/tls on top; QUIC always has its own
 	Tuned    bool // needs hosts with a short minimum retransmission timeout
 	Cold     bool // every connection is the first of its cloudburst.Dialer
+
+	Reroute bool   // needs switches that give TCP a new path after each timeout
+	Hedged  bool   // each call is made on two connections
+	CC      string // needs hosts with this congestion control
 
 	// Burst mode, as published, and its variants. Whoever knows the network
 	// fills in Burst, and DSCP if OwnQueue is set.
@@ -52,8 +57,12 @@ func specs() []Spec {
 		{Name: "tcp", Protocol: TCP},
 		{Name: "tcp-tls", Protocol: TCP, TLS: true},
 		{Name: "tcp-tuned", Protocol: TCP, Tuned: true},
+		{Name: "tcp-reroute", Protocol: TCP, Tuned: true, Reroute: true},
+		{Name: "tcp-hedged", Protocol: TCP, Tuned: true, Hedged: true},
+		{Name: "tcp-bbr", Protocol: TCP, Tuned: true, CC: "bbr"},
 		{Name: "mptcp", Protocol: MPTCP, Tuned: true},
 		{Name: "quic", Protocol: QUIC},
+		{Name: "bare-udp", Protocol: Bare},
 		{Name: "burst-a", Protocol: CloudBurst, Paper: true, OnePath: true},
 		{Name: "burst-b", Protocol: CloudBurst, Paper: true},
 		{Name: "burst-c", Protocol: CloudBurst, Paper: true, OnePath: true, OwnQueue: true},
@@ -79,6 +88,9 @@ func Named(name string) (Spec, error) {
 
 // NeedsFabric reports whether the transport depends on how hosts and switches are set up.
 func (s Spec) NeedsFabric() bool { return s.Tuned || s.Paper }
+
+// IsRival reports whether a user could choose the transport in place of CloudBurst.
+func (s Spec) IsRival() bool { return s.Protocol != CloudBurst && s.Protocol != Bare }
 
 // config is zero for all but burst mode.
 func (s Spec) config() cloudburst.Config {

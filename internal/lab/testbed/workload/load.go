@@ -8,6 +8,7 @@ package workload
 import (
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"strings"
 	"time"
 
@@ -52,6 +53,10 @@ type Load struct {
 	Callers     int
 	RequestSize int
 	Sizes       []int // of responses or messages, drawn evenly
+	// Distribution, if set, gives the sizes in place of Sizes.
+	Distribution *Distribution
+	// Hedged makes each call on two connections, and takes the first answer.
+	Hedged bool
 	// Upload makes Sizes those of the requests. A response is then one byte.
 	Upload bool
 	// Timeout ends a call. A failed call counts as having taken this long, and
@@ -101,13 +106,13 @@ func (l Load) Validate() error {
 	} else if l.Upload {
 		largest = MaxRequestSize
 	}
-	for _, size := range l.Sizes {
+	for _, size := range l.sizeRange() {
 		if size < 1 || size > largest {
 			return fmt.Errorf("size %d is not between 1 and %d bytes", size, largest)
 		}
 	}
 	switch {
-	case len(l.Sizes) == 0:
+	case len(l.sizeRange()) == 0:
 		return errors.New("no response size is given")
 	case l.RequestSize < MinRequestSize || l.RequestSize > MaxRequestSize:
 		return fmt.Errorf("request size %d is not between %d and %d bytes", l.RequestSize, MinRequestSize, MaxRequestSize)
@@ -123,6 +128,24 @@ func (l Load) Validate() error {
 	return nil
 }
 
+// sizeRange returns some of the load's sizes, which include the least and the largest.
+func (l Load) sizeRange() (sizes []int) {
+	if l.Distribution == nil {
+		return l.Sizes
+	}
+	for _, q := range l.Distribution.Quantiles {
+		sizes = append(sizes, q.Size)
+	}
+	return sizes
+}
+
+func (l Load) drawSize(rng *rand.Rand) int {
+	if l.Distribution != nil {
+		return l.Distribution.size(rng.Float64())
+	}
+	return l.Sizes[rng.IntN(len(l.Sizes))]
+}
+
 // BackToBack reports whether each caller calls again as soon as it has its answer.
 func (l Load) BackToBack() bool { return l.Rate == 0 && !l.Rounds }
 
@@ -135,6 +158,9 @@ func (l Load) String() string {
 		pace = fmt.Sprintf("%.0f/s", l.Rate)
 	}
 	sizes := strings.ReplaceAll(strings.Trim(fmt.Sprint(l.Sizes), "[]"), " ", "/")
+	if l.Distribution != nil {
+		sizes = "the sizes of " + l.Distribution.Name
+	}
 	payload := fmt.Sprintf("%d bytes out and %s back", l.RequestSize, sizes)
 	if l.Upload || l.Kind == Messages {
 		payload = sizes + " bytes out"

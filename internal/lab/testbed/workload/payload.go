@@ -29,6 +29,8 @@ const (
 // ErrCorrupt means that a transport delivered a wrong byte.
 var ErrCorrupt = errors.New("payload is corrupt")
 
+var errNotARequest = errors.New("not a benchmark request")
+
 var pattern = sync.OnceValue(func() []byte {
 	p := make([]byte, MaxResponseSize+math.MaxUint16)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(p) // never fails
@@ -48,7 +50,7 @@ type request struct {
 
 func newRequest(l Load) *request {
 	const maxRead = 256 << 10
-	out, back := l.RequestSize, slices.Max(l.Sizes)
+	out, back := l.RequestSize, slices.Max(l.sizeRange())
 	if l.Upload {
 		out, back = max(back, headerSize), 1
 	}
@@ -85,6 +87,8 @@ func expect(r io.Reader, want, scratch []byte) error {
 	return nil
 }
 
+func requestSize(header []byte) uint32 { return binary.BigEndian.Uint32(header[4:]) }
+
 // answer reads and checks one request, and returns its response. It relies on
 // the client to send nothing more until it has that response.
 func answer(r io.Reader, scratch []byte) ([]byte, error) {
@@ -93,17 +97,17 @@ func answer(r io.Reader, scratch []byte) ([]byte, error) {
 		return nil, err
 	}
 	offset := binary.BigEndian.Uint16(scratch[2:])
-	requestSize := binary.BigEndian.Uint32(scratch[4:])
+	length := requestSize(scratch)
 	size := binary.BigEndian.Uint32(scratch[8:])
 	switch {
-	case string(scratch[:len(rawPreface)]) != rawPreface || requestSize < uint32(n):
-		return nil, errors.New("not a benchmark request")
-	case requestSize > MaxRequestSize || size > MaxResponseSize:
+	case string(scratch[:len(rawPreface)]) != rawPreface || length < uint32(n):
+		return nil, errNotARequest
+	case length > MaxRequestSize || size > MaxResponseSize:
 		return nil, fmt.Errorf("a request may have %d bytes and ask for %d", MaxRequestSize, MaxResponseSize)
 	case !bytes.Equal(scratch[headerSize:n], pattern()[headerSize:n]):
 		return nil, ErrCorrupt
 	}
-	if err := expect(r, pattern()[n:requestSize], scratch); err != nil {
+	if err := expect(r, pattern()[n:length], scratch); err != nil {
 		return nil, err
 	}
 	return pattern()[offset:][:size], nil

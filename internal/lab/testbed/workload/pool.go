@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -25,6 +26,10 @@ type Pool struct {
 
 	mu     sync.Mutex
 	shared *link // for the kinds that have one connection
+
+	inner    []*Pool        // that carry the calls, if they are hedged
+	attempts sync.WaitGroup // at hedged calls; the slower one outlives its call
+	corrupt  atomic.Bool    // one of them read a wrong byte
 }
 
 // A link is a caller and the means to close it without waiting.
@@ -40,6 +45,7 @@ type worker struct {
 	request *request
 	link    *link // nil after a failure
 	offset  uint16
+	hedge   *hedge // if set, it makes the calls, and the worker has no link
 }
 
 // Connect dials the connections of load, one by one, and makes a call on each.
@@ -50,20 +56,35 @@ func Connect(ctx context.Context, load Load, servers ...DialFunc) (*Pool, error)
 	}
 	p := &Pool{load: load}
 	p.ctx, p.cancel = context.WithCancel(ctx)
-	for i := range load.Callers {
-		w := &worker{pool: p, dial: servers[i%len(servers)], request: newRequest(load)}
+	connect := p.connect
+	if load.Hedged {
+		connect = p.connectHedged
+	}
+	if err := connect(servers); err != nil {
+		p.Close()
+		return nil, err
+	}
+	return p, nil
+}
+
+func (p *Pool) connect(servers []DialFunc) error {
+	for i := range p.load.Callers {
+		w := &worker{pool: p, dial: servers[i%len(servers)], request: newRequest(p.load)}
 		if err := w.call(1, time.Now().Add(connectTimeout)); err != nil {
-			p.Close()
-			return nil, err
+			return err
 		}
 		p.workers = append(p.workers, w)
 	}
-	return p, nil
+	return nil
 }
 
 // Close closes all connections.
 func (p *Pool) Close() {
 	p.cancel()
+	p.attempts.Wait()
+	for _, inner := range p.inner {
+		inner.Close()
+	}
 	p.closing.Wait()
 }
 
@@ -124,6 +145,9 @@ func (w *worker) disconnect() {
 
 // call makes one call, and dials first if it must.
 func (w *worker) call(size int, deadline time.Time) error {
+	if w.hedge != nil {
+		return w.hedge.call(size, deadline)
+	}
 	if err := w.connect(deadline); err != nil {
 		return err
 	}
@@ -141,7 +165,7 @@ func (w *worker) call(size int, deadline time.Time) error {
 // redial replaces a failed connection before the worker takes another call, so
 // that calls go to the healthy ones meanwhile. It gives up when ctx ends.
 func (w *worker) redial(ctx context.Context) {
-	for w.link == nil && w.pool.load.Kind != Dial && ctx.Err() == nil {
+	for w.link == nil && w.hedge == nil && w.pool.load.Kind != Dial && ctx.Err() == nil {
 		if w.connect(time.Now().Add(w.pool.load.Timeout)) != nil {
 			time.Sleep(10 * time.Millisecond)
 		}

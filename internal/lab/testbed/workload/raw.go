@@ -74,6 +74,18 @@ func serveRaw(conn net.Conn) {
 	}
 }
 
+// AnswerRaw is for a server that reads its connections itself. It returns the
+// response to a raw request, or nil if received is only the start of one.
+func AnswerRaw(received []byte) ([]byte, error) {
+	if n := min(len(received), len(rawPreface)); string(received[:n]) != rawPreface[:n] {
+		return nil, errNotARequest
+	}
+	if len(received) < headerSize || uint32(len(received)) < min(requestSize(received), MaxRequestSize) {
+		return nil, nil
+	}
+	return answerPooled(bytes.NewReader(received))
+}
+
 type yamuxCaller struct {
 	streams *cbyamux.Dialer
 	conn    net.Conn

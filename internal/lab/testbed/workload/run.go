@@ -14,6 +14,7 @@ import (
 // A Result is what one run measured.
 type Result struct {
 	Latencies       []time.Duration // of each call, or of each round
+	Sizes           []int           // of each call in Latencies, if the load has a Distribution
 	Lags            []time.Duration // open loop: how late each call was issued; part of its latency
 	Calls, Failures int
 	Bytes           int64   // in the responses of the calls that succeeded
@@ -25,6 +26,7 @@ type Result struct {
 // A tally is one worker's share of a Result.
 type tally struct {
 	latencies []time.Duration
+	sizes     []int
 	failures  int
 	bytes     int64
 	err       error // the first, unless a later one is ErrCorrupt
@@ -57,6 +59,9 @@ func (p *Pool) Run(duration time.Duration, seed uint64) (Result, error) {
 	if err = cmp.Or(err, p.ctx.Err()); err != nil {
 		return Result{}, err
 	}
+	if p.corrupt.Load() {
+		return Result{}, ErrCorrupt
+	}
 	for _, t := range tallies {
 		if errors.Is(t.err, ErrCorrupt) {
 			return Result{}, t.err
@@ -65,7 +70,7 @@ func (p *Pool) Run(duration time.Duration, seed uint64) (Result, error) {
 			res.FirstError = t.err.Error()
 		}
 		if !p.load.Rounds {
-			res.Latencies = append(res.Latencies, t.latencies...)
+			res.Latencies, res.Sizes = append(res.Latencies, t.latencies...), append(res.Sizes, t.sizes...)
 		}
 		res.Calls += len(t.latencies)
 		res.Failures += t.failures
@@ -100,16 +105,17 @@ func (w *worker) time(due time.Time, size int, t *tally) time.Duration {
 		}
 	}
 	t.latencies = append(t.latencies, latency)
+	if w.pool.load.Distribution != nil {
+		t.sizes = append(t.sizes, size)
+	}
 	return latency
 }
-
-func (p *Pool) drawSize(rng *rand.Rand) int { return p.load.Sizes[rng.IntN(len(p.load.Sizes))] }
 
 func (p *Pool) schedule(duration time.Duration, seed uint64) []job {
 	rng := rand.New(rand.NewPCG(seed, 0))
 	var jobs []job
 	for at := rng.ExpFloat64() / p.load.Rate; at < duration.Seconds(); at += rng.ExpFloat64() / p.load.Rate {
-		jobs = append(jobs, job{time.Duration(at * float64(time.Second)), p.drawSize(rng)})
+		jobs = append(jobs, job{time.Duration(at * float64(time.Second)), p.load.drawSize(rng)})
 	}
 	return jobs
 }
@@ -154,7 +160,7 @@ func (p *Pool) runClosed(end time.Time, seed uint64, tallies []tally) {
 		wg.Go(func() {
 			rng := rand.New(rand.NewPCG(seed, uint64(i)))
 			for issuing.Err() == nil {
-				w.time(time.Now(), p.drawSize(rng), &tallies[i])
+				w.time(time.Now(), p.load.drawSize(rng), &tallies[i])
 				w.redial(issuing)
 			}
 		})
@@ -168,7 +174,7 @@ func (p *Pool) runRounds(end time.Time, seed uint64, tallies []tally) (rounds []
 	for start := time.Now(); start.Before(end) && p.ctx.Err() == nil; start = time.Now() {
 		var wg sync.WaitGroup
 		for i, w := range p.workers {
-			size := p.drawSize(rng)
+			size := p.load.drawSize(rng)
 			wg.Go(func() { latencies[i] = w.time(start, size, &tallies[i]) })
 		}
 		wg.Wait()

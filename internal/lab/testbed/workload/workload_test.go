@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/tls"
 	"encoding/binary"
+	"errors"
 	"io"
 	"net"
 	"net/http"
@@ -223,4 +224,76 @@ func TestPayloadsAllocateNothing(t *testing.T) {
 		err = expect(wire, r.want, r.scratch)
 	}))
 	assert.NoError(t, err)
+}
+
+func TestAnswerRawWaitsForTheWholeRequest(t *testing.T) {
+	r := newRequest(Default(Raw))
+	r.ask(5, 100)
+	for _, n := range []int{0, 1, headerSize, len(r.wire) - 1} {
+		response, err := AnswerRaw(r.wire[:n])
+		require.NoError(t, err)
+		assert.Nil(t, response)
+	}
+	response, err := AnswerRaw(r.wire)
+	require.NoError(t, err)
+	assert.Equal(t, r.want, response)
+	_, err = AnswerRaw([]byte(grpcPreface))
+	assert.ErrorIs(t, err, errNotARequest)
+}
+
+func TestHedgedCallsOutliveADeadConnection(t *testing.T) {
+	dial, _ := startServer(t)
+	for _, kind := range []Kind{Raw, GRPC} {
+		var dials atomic.Int32
+		var broken atomic.Bool
+		load := smallLoad(kind)
+		load.Hedged = true
+		p := connect(t, load, tap(dial, &dials, func(conn int32, _ []byte) bool { return conn > 1 || !broken.Load() }))
+		assert.EqualValues(t, map[Kind]int{Raw: 6, GRPC: 2}[kind], dials.Load())
+		broken.Store(true)
+		res, err := p.Run(100*time.Millisecond, 1)
+		require.NoError(t, err)
+		assert.Greater(t, res.Calls, 2*load.Callers)
+		assert.Zero(t, res.Failures, res.FirstError)
+		assert.EqualValues(t, res.Calls*50_000, res.Bytes, "a response counts once")
+	}
+}
+
+func TestHedgingHidesNoWrongByte(t *testing.T) {
+	dial, _ := startServer(t)
+	load := smallLoad(Raw)
+	load.Hedged, load.Callers = true, 1
+	p := connect(t, load, tap(dial, new(atomic.Int32), func(conn int32, p []byte) bool {
+		if conn == 1 && len(p) > 1 {
+			p[0]++
+		}
+		return true
+	}))
+	assert.Eventually(t, func() bool {
+		_, err := p.Run(50*time.Millisecond, 1)
+		return errors.Is(err, ErrCorrupt)
+	}, 20*time.Second, time.Millisecond)
+}
+
+func TestDistributionsKeepTheirQuantiles(t *testing.T) {
+	for publishedMean, d := range map[float64]Distribution{2928: W3, 127_797: W4} {
+		for _, q := range d.Quantiles {
+			assert.Equal(t, q.Size, d.size(q.Fraction), d.Name)
+		}
+		assert.Equal(t, d.Quantiles[0].Size, d.size(0))
+		assert.InEpsilon(t, publishedMean, d.Mean(), 0.12, d.Name)
+	}
+}
+
+func TestSizesStayWithTheirLatencies(t *testing.T) {
+	dial, _ := startServer(t)
+	load := smallLoad(Raw)
+	load.Distribution, load.Callers = &W3, 1
+	p := connect(t, load, dial)
+	res, err := p.Run(100*time.Millisecond, 1)
+	require.NoError(t, err)
+	require.Len(t, res.Sizes, len(res.Latencies))
+	for i, j := range p.schedule(100*time.Millisecond, 1) {
+		assert.Equal(t, j.size, res.Sizes[i])
+	}
 }
