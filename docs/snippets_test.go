@@ -10,12 +10,14 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"net/netip"
 	"os"
 	"testing"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"github.com/stretchr/testify/require"
 	"google.golang.org/grpc"
 
 	"github.com/cloudburst/cloudburst"
@@ -28,6 +30,27 @@ import (
 	"github.com/cloudburst/cloudburst/fec"
 )
 
+func TestHTTPTestSnippet(t *testing.T) {
+	handler := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusTeapot) })
+	lis, err := cloudburst.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	server := httptest.NewUnstartedServer(handler)
+	server.Listener.Close() // the TCP listener that httptest has opened
+	server.Listener = lis
+	server.Start() // or StartTLS
+	t.Cleanup(server.Close)
+
+	client := server.Client()
+	client.Transport.(*http.Transport).DialContext = new(cloudburst.Dialer).DialContext
+
+	resp, err := client.Get(server.URL)
+	require.NoError(t, err)
+	require.NoError(t, resp.Body.Close())
+	require.Equal(t, http.StatusTeapot, resp.StatusCode)
+}
+
 // The functions below give the snippets their context. They are never called.
 
 func _(target string, creds grpc.DialOption) (*grpc.ClientConn, net.Listener, error) {
@@ -35,6 +58,17 @@ func _(target string, creds grpc.DialOption) (*grpc.ClientConn, net.Listener, er
 	conn, err := grpc.NewClient(target, cbgrpc.WithDialer(nil), creds) // client: one more option
 	lis, err := cloudburst.Listen("tcp", ":50051")                     // server: in place of net.Listen
 	return conn, lis, err
+}
+
+func _(target string, creds grpc.DialOption) (*grpc.ClientConn, error) {
+	conn, err := grpc.NewClient(target, cbgrpc.WithDialer(nil), cbgrpc.WithConnectionPool(), creds)
+	return conn, err
+}
+
+func _(target string, creds grpc.DialOption) (*grpc.ClientConn, error) {
+	dialer := &cloudburst.Dialer{Config: cloudburst.Config{PeerTimeout: 2 * time.Second}}
+	conn, err := grpc.NewClient(target, cbgrpc.WithDialer(dialer), creds)
+	return conn, err
 }
 
 func _(server *http.Server) (*http.Client, error) {
@@ -65,6 +99,23 @@ func _(lis net.Listener) (*cbyamux.Dialer, net.Listener) {
 	dialer := cbyamux.NewDialer(new(cloudburst.Dialer).DialContext) // DialContext opens a stream
 	streams := cbyamux.NewListener(lis)                             // Accept returns streams
 	return dialer, streams
+}
+
+func _(ctx context.Context, server string) (net.Conn, error) {
+	streams := cbyamux.NewDialer(new(cloudburst.Dialer).DialContext)
+	conn, err := streams.DialContext(ctx, "tcp", server) // a connection to the server end's target
+	return conn, err
+}
+
+func _(dialer *cloudburst.Dialer, tlsConfig *tls.Config) *cbyamux.Dialer {
+	streams := cbyamux.NewDialer(func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := dialer.DialContext(ctx, network, address)
+		if err != nil {
+			return nil, err
+		}
+		return tls.Client(conn, tlsConfig), nil // with Certificates, RootCAs and ServerName
+	})
+	return streams
 }
 
 func _(lis net.Listener, dialer *cloudburst.Dialer) {

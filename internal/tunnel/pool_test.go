@@ -12,6 +12,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/cloudburst/cloudburst"
 	cbyamux "github.com/cloudburst/cloudburst/adapters/yamux"
 )
 
@@ -98,6 +99,30 @@ func TestFurtherSessionsResumeTLS(t *testing.T) {
 		r.connect()
 	}
 	require.EqualValues(t, 3, resumed.Load())
+}
+
+// A released client end, and the manual's Go client, put many streams on a session.
+func TestServerTakesManyStreamsOnOneSession(t *testing.T) {
+	plainAndTLS(t, func(t *testing.T, server, client Config) {
+		r := newRig(t, server, client)
+		streams := cbyamux.NewDialer(func(ctx context.Context, network, address string) (net.Conn, error) {
+			conn, err := new(cloudburst.Dialer).DialContext(ctx, network, address)
+			if err == nil && client.TLS != nil {
+				conn = tls.Client(conn, client.TLS)
+			}
+			return conn, err
+		})
+		defer endSessions(streams.Shutdown)
+		for range 3 {
+			conn, err := streams.DialContext(t.Context(), "tcp", r.server.address())
+			require.NoError(t, err)
+			defer conn.Close()
+			target := r.own(r.target.Accept())
+			transfer(t, conn, target, "request")
+			transfer(t, target, conn, "reply")
+		}
+		r.server.awaitMetric(t, `cloudburst_connections_opened_total{endpoint="server",transport="cloudburst"} 1`)
+	})
 }
 
 func TestPoolKeepsOneSessionAfterAPeak(t *testing.T) {
