@@ -36,6 +36,11 @@ type Config struct {
 	// adaptive sending under congestion control.
 	Burst *Burst
 
+	// AlwaysRepair sends repair symbols with every message, and not only after signs
+	// of loss. It costs a second packet for each small message, and saves the first
+	// loss after a quiet time about a millisecond.
+	AlwaysRepair bool
+
 	// DSCP marks every UDP packet. It is 0 to 63.
 	DSCP int
 
@@ -64,14 +69,23 @@ type Config struct {
 	// them too, and a dialer spreads its paths over them.
 	ServerPorts []int
 
-	// DirectAddress is an address that reaches this listener alone. Clients add
-	// paths there, and keep their connections when the dialled address is taken
-	// away, as by a load balancer. An unspecified IP stands for the dialled one.
+	// DirectAddress is an address that reaches this listener alone, for networks in
+	// which the listener's own address does not. Clients keep four paths there at all
+	// times, and so keep their connections when the dialled address is taken away. An
+	// unspecified IP stands for the dialled one.
 	//
-	// If its port is not one of the listener's, the listener binds it too; 0 draws a
-	// fresh one. Close then frees the other ports for a new process, as soon as every
-	// client has a path to this one. The zero value announces no address.
+	// If its port is not one of the listener's, the listener binds it too, and moves
+	// its connections there when it is closed; 0 selects a fresh one.
 	DirectAddress netip.AddrPort
+
+	// DisableMigration keeps connections on the dialled address and any
+	// DirectAddress. It is enough to set it at one end.
+	//
+	// By default a listener tells its clients the address at which their packets
+	// arrive, and they turn to it if the dialled address stops leading there, as in a
+	// rolling update. A closed listener also opens a private port for its remaining
+	// connections, and frees its other ports once every client has moved.
+	DisableMigration bool
 
 	// PeerTimeout is the silence after which the peer counts as dead, and Read
 	// and Write fail with ETIMEDOUT. An idle peer is pinged five or more times as
@@ -102,7 +116,7 @@ type Config struct {
 
 	// Logger hears of peers lost and sockets failing (Warn), of path changes
 	// (Info), and of each connection (Debug). Its handler runs on the packet path
-	// and must not call this package. Nil means silence.
+	// and must not call this package. A panic in it drops the record. Nil means silence.
 	Logger *slog.Logger
 }
 
@@ -197,6 +211,7 @@ func (c *Config) forEngine(budget *engine.Budget) engine.Config {
 		Code: c.Code, Paths: c.Paths, PeerTimeout: c.peerTimeout(), Window: c.Window,
 		DSCP: uint8(c.DSCP), MaxConns: c.MaxConns, Budget: budget, Logger: c.Logger,
 		MaxConnsPerClient: c.MaxConnsPerClient, Direct: netip.AddrPortFrom(c.DirectAddress.Addr().Unmap(), c.DirectAddress.Port()),
+		DisableMigration: c.DisableMigration, AlwaysRepair: c.AlwaysRepair,
 	}
 	if c.Burst != nil {
 		cfg.Burst = new(engine.Burst(*c.Burst))

@@ -84,6 +84,7 @@ type Listener struct {
 }
 
 func newListener(cfg Config, n network, addr netip.AddrPort) (*Listener, error) {
+	cfg.Logger = driver.GuardLogger(cfg.Logger)
 	l := &Listener{
 		network: n, budget: engine.NewBudget(cfg.MaxBuffered),
 		backlog: cmp.Or(cfg.Backlog, defaultBacklog), started: make(chan struct{}), left: make(chan struct{}),
@@ -224,8 +225,9 @@ func (l *Listener) SetDeadline(t time.Time) error {
 
 // Close stops accepting, and resets the connections that wait for Accept.
 // Accepted connections go on, and this process can listen on the address again at
-// once. Another process can when the last of them has ended, or sooner with
-// [Config.DirectAddress]. A blocked Accept returns when Close does.
+// once. Another process can a few round trips later, when the clients have moved to a
+// private port, or else when the last connection has ended; see
+// [Config.DisableMigration]. A blocked Accept returns when Close does.
 func (l *Listener) Close() error {
 	waiting, ok := l.shut()
 	if !ok {
@@ -236,10 +238,8 @@ func (l *Listener) Close() error {
 	for _, conn := range waiting {
 		l.discard(conn)
 	}
-	if vacated := l.server.Vacated(); l.unused() {
-		l.awaitPort(nil)
-	} else if vacated != nil {
-		l.awaitPort(vacated)
+	if l.unused() {
+		l.awaitPort()
 	}
 	return nil
 }
@@ -315,16 +315,18 @@ func (l *Listener) release(c *Conn) {
 	if l.forget(c); l.unused() && c.engine.Unacked() == 0 {
 		c.driver.Unlock()
 		defer c.driver.Lock()
-		l.awaitPort(nil)
+		l.awaitPort()
 	}
 }
 
-// awaitPort gives the peers a moment to confirm the last closes, or to move, so
-// that the caller finds the port free.
-func (l *Listener) awaitPort(vacated <-chan struct{}) {
+// awaitPort gives the peers a moment to confirm the last closes, so that the caller
+// finds the port free. It does not wait for a peer that has stopped answering.
+func (l *Listener) awaitPort() {
+	if l.server.Stalled() {
+		return
+	}
 	select {
 	case <-l.server.Done():
-	case <-vacated:
 	case <-time.After(releaseWait):
 	}
 }

@@ -173,7 +173,7 @@ func TestAcceptDeadlineIsLikeTCPs(t *testing.T) {
 }
 
 func TestListenerShutdownWaitsForDelivery(t *testing.T) {
-	k := rig.Relayed(t, cloudburst.Config{})
+	k := rig.Relayed(t, cloudburst.Config{DisableMigration: true}) // or the client would leave the relay
 	requireBusy := func() {
 		ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
 		defer cancel()
@@ -295,6 +295,18 @@ func TestClosedListenerKeepsItsPortForClientsThatCannotMove(t *testing.T) {
 	_, err := net.ListenPacket("udp", k.Listener.Addr().String())
 	require.ErrorIs(t, err, syscall.EADDRINUSE)
 	require.NoError(t, rig.Transfer(k.Server, k.Client, 500_000))
+}
+
+func TestPortThatTheNextListenerLacksRefuses(t *testing.T) {
+	dropped := openMock(t, silent)
+	dropped.Close()
+	k := rig.Direct(t, cloudburst.Config{ServerPorts: portsOf(dropped), DisableMigration: true})
+	require.NoError(t, k.Listener.Close())
+	rig.Echo(rig.ListenOn(t, cloudburst.Config{}, "tcp", k.Listener.Addr().String()))
+	_, err := new(cloudburst.Dialer).DialContext(rig.Context(t), "tcp", dropped.LocalAddr().String())
+	require.ErrorIs(t, err, syscall.ECONNREFUSED)
+	require.NoError(t, rig.Call(rig.Dial(t, new(cloudburst.Dialer), k.Listener.Addr().String()), 100))
+	require.NoError(t, rig.Transfer(k.Server, k.Client, 100_000))
 }
 
 // A client may still hold a connection that its server has closed, and net/http

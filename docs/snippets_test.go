@@ -12,7 +12,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
-	"os"
 	"testing"
 	"time"
 
@@ -75,15 +74,6 @@ func _(server *http.Server) (*http.Client, error) {
 	client := &http.Client{Transport: cbhttp.NewTransport(nil)} // client
 	err := cbhttp.ListenAndServe(server)                        // in place of server.ListenAndServe()
 	return client, err
-}
-
-func _(ctx context.Context) (net.Listener, error) {
-	ip, err := netip.ParseAddr(os.Getenv("POD_IP"))
-	if err != nil {
-		return nil, err
-	}
-	lc := cloudburst.ListenConfig{Config: cloudburst.Config{DirectAddress: netip.AddrPortFrom(ip, 8443)}}
-	return lc.Listen(ctx, "tcp", ":8443")
 }
 
 // mysqlConfig stands for the Config of github.com/go-sql-driver/mysql.
@@ -193,7 +183,7 @@ func _(ctx context.Context, server *http.Server, lis net.Listener) error {
 
 func _(ctx context.Context) (net.Listener, error) {
 	lc := cloudburst.ListenConfig{Config: cloudburst.Config{
-		DirectAddress: netip.MustParseAddrPort("0.0.0.0:0"), // the dialled IP, and a fresh port
+		DirectAddress: netip.MustParseAddrPort("0.0.0.0:8444"), // the dialled IP; the next process takes 8445
 	}}
 	lis, err := lc.Listen(ctx, "tcp", ":8443")
 	return lis, err

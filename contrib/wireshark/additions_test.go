@@ -23,7 +23,9 @@ func session(frames []byte) []byte {
 // optionalFrames returns one of each, and an unknown one before a plain frame.
 func optionalFrames() []byte {
 	frames := wire.Announce{Features: wire.Marks | wire.Direct, Direct: netip.MustParseAddrPort("192.0.2.1:7001")}.Append(nil)
-	frames = wire.Announce{Features: wire.Credits, Direct: netip.MustParseAddrPort("[2001:db8::1]:7002")}.Append(frames)
+	frames = wire.Announce{Features: wire.Credits | wire.Migration | wire.DelayedAcks, Direct: netip.MustParseAddrPort("[2001:db8::1]:7002")}.Append(frames)
+	frames = wire.Address{Addr: netip.MustParseAddrPort("192.0.2.3:7003")}.Append(frames)
+	frames = wire.Address{Addr: netip.MustParseAddrPort("[2001:db8::4]:7004"), Closing: true}.Append(frames)
 	frames = wire.AppendMarks(frames, []wire.Mark{{Path: 31, Plain: true, Count: 300}, {Path: 2}})
 	frames = wire.AppendBacklog(wire.Credit{Serial: 7, Bytes: 20_000}.Append(frames), 93_000)
 	return framing.Gone{Conn: 9}.Append(append(frames, 0xff, 2, 'h', 'i'))
@@ -31,8 +33,10 @@ func optionalFrames() []byte {
 
 func TestOptionalFrames(t *testing.T) {
 	t.Parallel()
-	const meaning = `frame=128,128,129,130,131,255,4 announce.marks=1,0 announce.allowances=0,1 announce.bundles=0,0
+	const meaning = `frame=128,128,133,133,129,130,131,255,4 announce.marks=1,0 announce.allowances=0,1 announce.bundles=0,0
 		announce.direct=1,0 announce.port=7001,7002 announce.ipv4=192.0.2.1 announce.ipv6=2001:db8::1 mark.slot=31,2
+		announce.migration=0,1 announce.delayedacks=0,1 address.closing=0,1 address.port=7003,7004
+		address.ipv4=192.0.2.3 address.ipv6=2001:db8::4
 		mark.plain=1,0 mark.count=300,0 allowance.serial=7 allowance.bytes=20000 backlog=93000 optional=6869 conn=9 malformed=`
 	got := dissect(t, captureOf(t, [][]byte{session(optionalFrames())}), fieldsOf(meaning))
 	got[0].assertMeans(t, meaning)

@@ -23,9 +23,9 @@ end
 local type_names = { [0] = "Version", "Hello", "Cookie", "Session", "Reset" }
 local kind_names = {
   [0] = "Padding", "Join", "Feedback", "Stop", "Gone", "Stream symbol", "Unordered symbol",
-  [128] = "Announce", [129] = "Marks", [130] = "Allowance", [131] = "Backlog", [132] = "Piece",
+  [128] = "Announce", [129] = "Marks", [130] = "Credit", [131] = "Backlog", [132] = "Piece", [133] = "Address",
 }
-local feature_names = { "Marks", "Allowances", "Bundles", "Direct" } -- from bit 0
+local feature_names = { "Marks", "Allowances", "Bundles", "Direct", "Migration", "DelayedAcks" } -- from bit 0
 local stop_flags = { "Open", "Fin", "Closed", "Unread", "Abort", "Ask", "Unordered" } -- from bit 0
 
 field("uint32", "crc", "CRC32C", base.HEX)
@@ -36,8 +36,8 @@ field("uint64", "instance", "Instance", base.HEX)
 flag("closing", "Closing", 0x01)
 field("bytes", "cookie", "Cookie")
 field("uint8", "slot", "Slot", base.DEC, nil, 0x1f)
-flag("counted", "Counted", 0x80)
-flag("urgent", "Urgent", 0x40)
+flag("counted", "Ack-eliciting", 0x80)
+flag("urgent", "Immediate ACK", 0x40)
 field("uint32", "seq", "Sequence number")
 field("uint8", "frame", "Frame", base.DEC, kind_names)
 field("uint32", "padding", "Bytes of padding")
@@ -47,7 +47,7 @@ flag("join.first", "First", 0x01)
 field("uint32", "join.epoch", "Epoch")
 
 field("uint64", "feedback.bad", "Bad paths", base.HEX)
-field("uint8", "report.slot", "Report of slot")
+field("uint8", "report.slot", "ACK of slot")
 field("uint32", "report.highest", "Highest")
 field("uint32", "report.count", "Count")
 field("uint64", "report.recent", "Recent", base.HEX)
@@ -79,11 +79,15 @@ end
 field("uint16", "announce.port", "Direct port")
 field("ipv4", "announce.ipv4", "Direct address")
 field("ipv6", "announce.ipv6", "Direct address")
+field("bool", "address.closing", "Closing", 8, nil, 0x01)
+field("uint16", "address.port", "Port")
+field("ipv4", "address.ipv4", "Address")
+field("ipv6", "address.ipv6", "Address")
 field("uint8", "mark.slot", "Marks of slot", base.DEC, nil, 0x1f)
 flag("mark.plain", "Arrived without ECN", 0x80)
 field("uint16", "mark.count", "Marked packets")
 field("uint64", "allowance.serial", "Serial")
-field("uint64", "allowance.bytes", "Bytes allowed")
+field("uint64", "allowance.bytes", "Bytes of credit")
 field("uint64", "backlog", "Bytes waiting")
 field("uint64", "piece.offset", "Offset in the stream")
 field("bytes", "piece.data", "Data")
@@ -240,6 +244,12 @@ frames[6] = function(r, tree) return symbol(r, tree, "number", 0) end
 
 -- Optional frames (§8). Their readers end with the frame's body.
 
+local function address(r, tree, prefix)
+  r:fixed(tree, prefix .. ".port", 2)
+  require_that(r:left() == 4 or r:left() == 16, "No address has that size")
+  r:fixed(tree, prefix .. (r:left() == 4 and ".ipv4" or ".ipv6"), r:left())
+end
+
 frames[128] = function(r, tree)
   local features, item = r:varint(tree, "announce.features")
   local names = {}
@@ -248,11 +258,7 @@ frames[128] = function(r, tree)
     item:add(fields["announce." .. name:lower()], set)
     if set then names[#names + 1] = name end
   end
-  if r:left() > 0 then
-    r:fixed(tree, "announce.port", 2)
-    require_that(r:left() == 4 or r:left() == 16, "No address has that size")
-    r:fixed(tree, r:left() == 4 and "announce.ipv4" or "announce.ipv6", r:left())
-  end
+  if r:left() > 0 then address(r, tree, "announce") end
   return table.concat(names, " ")
 end
 
@@ -278,6 +284,12 @@ frames[132] = function(r, tree)
   local offset = r:varint(tree, "piece.offset")
   local data = r:fixed(tree, "piece.data", math.max(r:left(), 1))
   return ("conn=%s offset=%s size=%d"):format(tostring(conn), tostring(offset), data:len())
+end
+
+frames[133] = function(r, tree)
+  local flags = r:fixed(tree, "address.closing", 1)
+  address(r, tree, "address")
+  if flags:uint() % 2 == 1 then return "Closing" end
 end
 
 local function unknown(r, tree)

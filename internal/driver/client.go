@@ -31,22 +31,28 @@ type ClientHost struct {
 // StartClient is [Driver.Start] for a client, which also hears of ICMP errors.
 func (h *ClientHost) StartClient(client *engine.Client, onStop func()) {
 	h.onError = func(now time.Duration, p *udp.Packet) {
-		route := engine.Route{Socket: engine.SocketID(p.Socket.ID()), Remote: p.Remote}
-		switch p.Err { //nolint:exhaustive // an errno
-		case syscall.EMSGSIZE: // packet sizes are found by probing
-		case syscall.ECONNREFUSED:
-			client.Unreachable(now, route, engine.ErrRefused, p.Data)
-		default:
-			client.Unreachable(now, route, os.NewSyscallError("connect", p.Err), p.Data)
+		if p.Err != syscall.EMSGSIZE { // packet sizes are found by probing
+			client.Unreachable(now, icmpError(p))
 		}
 	}
 	h.Start(client, onStop)
 }
 
+func icmpError(p *udp.Packet) engine.ICMPError {
+	e := engine.ICMPError{
+		Route: engine.Route{Socket: socketID(p.Socket), Remote: p.Remote},
+		Cause: engine.ErrRefused, Quote: p.Data, Unquoted: !udp.OpenHearsErrors,
+	}
+	if p.Err != syscall.ECONNREFUSED {
+		e.Cause = os.NewSyscallError("connect", p.Err)
+	}
+	return e
+}
+
 // Send implements [engine.ClientHost].
 func (h *ClientHost) Send(batches []engine.Batch) {
 	for i := range batches {
-		h.packets += len(batches[i].Data) / batches[i].Segment
+		h.packets += (len(batches[i].Data) + batches[i].Segment - 1) / batches[i].Segment
 	}
 	if h.packets >= busyPackets {
 		now := Now()

@@ -10,7 +10,7 @@ import (
 )
 
 // A closed listener looks whether it can give up its public ports at intervals that
-// double from firstVacateWait to lastVacateWait.
+// grow from firstVacateWait to lastVacateWait.
 const (
 	firstVacateWait = time.Millisecond
 	lastVacateWait  = 250 * time.Millisecond
@@ -43,13 +43,13 @@ type Listener struct {
 	opts     Options
 	host     ListenerHost
 	instance *engine.Instance
-	private  uint16      // the direct port, if it is no public one
+	migrates bool        // it moves its connections to a private port when it is closed
 	ending   atomic.Bool // end has been called, or is about to be
-	vacated  chan struct{}
 	done     chan struct{}
 
 	// Guarded by site.mu.
 	ports    []uint16 // that it needs
+	private  uint16   // the one of them that its connections can move to; 0: none
 	ended    bool
 	past     engine.Totals // once ended
 	offloads Offloads      // likewise
@@ -86,7 +86,7 @@ func Listen(cfg ListenConfig, host ListenerHost) (*Listener, error) {
 
 // listen adds a listener to the site. It needs mu held.
 func (s *site) listen(cfg ListenConfig, host ListenerHost) (*Listener, error) {
-	l := &Listener{site: s, opts: cfg.Options, host: host, vacated: make(chan struct{}), done: make(chan struct{})}
+	l := &Listener{site: s, opts: cfg.Options, host: host, migrates: !cfg.Engine.DisableMigration, done: make(chan struct{})}
 	addr, err := s.bindAll(l, &cfg)
 	if err == nil {
 		err = host.Bound(addr)
@@ -105,41 +105,78 @@ func (s *site) listen(cfg ListenConfig, host ListenerHost) (*Listener, error) {
 
 func (l *Listener) addServer(sh *shard, d *Driver) {
 	d.logger = l.opts.Logger
-	sh.servers = append(sh.servers, server{l.instance.NewServer(l.host.Shard(d)), l, d.sendDrops})
+	sh.servers = append(sh.servers, server{l.instance.NewServer(l.host.Shard(d)), l, l.ports, d.sendDrops})
 }
 
-// Close stops accepting. Call it once. The listener ends with its last connection.
+// Close stops accepting. Call it once. The listener ends with its last connection, and
+// frees its public ports sooner if all its clients move to a private one.
 func (l *Listener) Close() {
 	l.instance.StopAccepting()
+	drained := l.instance.Drained()
 	l.site.mu.Lock()
 	if !l.ended {
 		l.site.setClosed(true)
+		if l.migrates && !drained {
+			l.migrate()
+		}
 	}
+	private := l.private
 	l.site.mu.Unlock()
 	switch {
 	case l.instance.Drained() && l.ending.CompareAndSwap(false, true):
 		l.end()
-	case l.private != 0:
+	case private != 0 && !l.tryVacate():
 		go l.vacate()
 	}
+}
+
+// migrate binds a private port, unless there is one, and asks the clients to move there.
+// It needs site.mu held.
+func (l *Listener) migrate() {
+	if l.private == 0 {
+		addr, err := l.site.bind(l.site.address.network, 0)
+		if err != nil {
+			l.site.prune()
+			l.site.first.locked(func(d *Driver) { d.Warn("cannot open a private port", err) })
+			return
+		}
+		l.private = addr.Port()
+		l.setPorts(append(slices.Clone(l.ports), l.private))
+	}
+	l.eachServer(func(sh *shard, s *server) {
+		s.Migrate(Now(), l.private)
+		sh.driver().FlushNow()
+	})
+}
+
+// eachServer calls f under the lock of each shard in turn. It needs site.mu held.
+func (l *Listener) eachServer(f func(*shard, *server)) {
+	for _, sh := range l.site.shards {
+		sh.locked(func(*Driver) { f(sh, &sh.servers[sh.server(l)]) })
+	}
+}
+
+func (l *Listener) setPorts(ports []uint16) {
+	l.ports = ports
+	l.eachServer(func(_ *shard, s *server) { s.ports = ports })
 }
 
 // Done is closed when the listener has ended, and its ports are free or taken over.
 func (l *Listener) Done() <-chan struct{} { return l.done }
 
-// Vacated is closed when the listener has moved to its private port, and the others
-// are free or taken over. It is nil without a private port.
-func (l *Listener) Vacated() <-chan struct{} {
-	if l.private == 0 {
-		return nil
+// Stalled reports whether a client that has connections has stopped answering.
+func (l *Listener) Stalled() (stalled bool) {
+	l.site.mu.Lock()
+	defer l.site.mu.Unlock()
+	if !l.ended {
+		l.eachServer(func(_ *shard, s *server) { stalled = stalled || s.Stalled() })
 	}
-	return l.vacated
+	return stalled
 }
 
 // vacate gives up the public ports as soon as no connection depends on them.
 func (l *Listener) vacate() {
-	defer close(l.vacated)
-	for wait := firstVacateWait; !l.tryVacate(); wait = min(2*wait, lastVacateWait) {
+	for wait := firstVacateWait; !l.tryVacate(); wait = min(wait+wait/2, lastVacateWait) {
 		select {
 		case <-time.After(wait):
 		case <-l.done:
@@ -149,19 +186,16 @@ func (l *Listener) vacate() {
 }
 
 func (l *Listener) tryVacate() bool {
-	s := l.site
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	l.site.mu.Lock()
+	defer l.site.mu.Unlock()
 	if l.ended {
 		return true
 	}
 	moved := true
-	for _, sh := range s.shards {
-		sh.locked(func(*Driver) { moved = moved && sh.servers[sh.server(l)].Reaches(socketID(sh.sockets[l.private])) })
-	}
+	l.eachServer(func(sh *shard, s *server) { moved = moved && s.Reaches(socketID(sh.sockets[l.private])) })
 	if moved {
-		l.ports = []uint16{l.private}
-		s.prune()
+		l.setPorts([]uint16{l.private})
+		l.site.prune()
 	}
 	return moved
 }

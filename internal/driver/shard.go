@@ -4,6 +4,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
@@ -44,7 +45,8 @@ type shard struct {
 type server struct {
 	*engine.Server
 	listener  *Listener
-	sendDrops uint64 // the driver's count when the listener came
+	ports     []uint16 // the listener's, for use under the driver's lock
+	sendDrops uint64   // the driver's count when the listener came
 }
 
 // letter is a packet on its way to another shard.
@@ -52,6 +54,7 @@ type letter struct {
 	arrival engine.Arrival
 	port    uint16 // stands for the socket, which differs from shard to shard
 	packet  []byte // pooled
+	refused bool   // the packet is ours, as quoted by an ICMP "port unreachable"
 }
 
 func (sh *shard) driver() *Driver { return sh.running.Load() }
@@ -87,30 +90,72 @@ func (sh *shard) Receive(now time.Duration, a engine.Arrival, packet []byte) {
 	if len(sh.servers) == 0 {
 		return
 	}
-	newest := sh.servers[len(sh.servers)-1]
+	owner := sh.portOwner(a.Route.Socket)
 	id, ok := framing.QuotedID(packet)
 	if !ok {
-		newest.Receive(now, a, packet)
+		owner.Receive(now, a, packet)
 		return
 	}
-	lane := &sh.site.lanes[int(packet[steerOffset])%len(sh.site.lanes)]
-	if lane.Load() == nil && newest.Starts(now, a.Route, packet) {
+	lane := sh.site.laneOf(packet)
+	if lane.Load() == nil && owner.Starts(now, a.Route, packet) {
 		sh.site.claim(lane)
 	}
-	if owner := lane.Load(); owner != nil && owner != sh {
-		if socket := sh.driver().sockets[a.Route.Socket]; socket != nil {
-			owner.post(letter{a, socket.LocalAddr().Port(), append(buffer.Get(len(packet))[:0], packet...)})
-		}
+	if sh.forward(lane.Load(), letter{arrival: a, packet: packet}) {
 		return
 	}
 	sh.readMail(now)
-	for _, old := range sh.servers[:len(sh.servers)-1] {
-		if old.Knows(id) {
-			old.Receive(now, a, packet)
-			return
+	for _, s := range sh.servers {
+		if s.Server != owner && s.Knows(id) {
+			owner = s.Server
 		}
 	}
-	newest.Receive(now, a, packet)
+	owner.Receive(now, a, packet)
+}
+
+// portOwner returns the server that answers strangers on a socket: that of the newest
+// listener with the socket's port.
+func (sh *shard) portOwner(id engine.SocketID) *engine.Server {
+	for _, s := range slices.Backward(sh.servers[1:]) {
+		if socket := sh.driver().sockets[id]; socket != nil && slices.Contains(s.ports, socket.LocalAddr().Port()) {
+			return s.Server
+		}
+	}
+	return sh.servers[0].Server
+}
+
+func (s *site) laneOf(packet []byte) *atomic.Pointer[shard] {
+	return &s.lanes[int(packet[steerOffset])%len(s.lanes)]
+}
+
+// forward passes a copy of l on, unless to is nil or this shard, and reports whether it did.
+func (sh *shard) forward(to *shard, l letter) bool {
+	if to == nil || to == sh {
+		return false
+	}
+	if socket := sh.driver().sockets[l.arrival.Route.Socket]; socket != nil {
+		l.port, l.packet = socket.LocalAddr().Port(), append(buffer.Get(len(l.packet))[:0], l.packet...)
+		to.post(l)
+	}
+	return true
+}
+
+// onError takes an ICMP error to the shard of the session that it quotes. The kernel
+// gives it to any socket of the port.
+func (sh *shard) onError(now time.Duration, p *udp.Packet) {
+	if p.Err != syscall.ECONNREFUSED {
+		return
+	}
+	e := icmpError(p)
+	l := letter{arrival: engine.Arrival{Route: e.Route}, packet: e.Quote, refused: true}
+	if len(e.Quote) <= steerOffset || !sh.forward(sh.site.laneOf(e.Quote).Load(), l) {
+		sh.unreachable(now, e)
+	}
+}
+
+func (sh *shard) unreachable(now time.Duration, e engine.ICMPError) {
+	for _, s := range sh.servers {
+		s.Unreachable(now, e)
+	}
 }
 
 // post gives the shard a letter, or drops that if too many wait. It needs no lock.
@@ -143,7 +188,11 @@ func (sh *shard) readMail(now time.Duration) {
 	for _, l := range sh.takeMail() {
 		if socket := sh.sockets[l.port]; socket != nil {
 			l.arrival.Route.Socket, l.arrival.At = socketID(socket), min(l.arrival.At, now)
-			sh.Receive(now, l.arrival, l.packet)
+			if l.refused {
+				sh.unreachable(now, engine.ICMPError{Route: l.arrival.Route, Cause: engine.ErrRefused, Quote: l.packet})
+			} else {
+				sh.Receive(now, l.arrival, l.packet)
+			}
 		}
 		buffer.Put(l.packet)
 	}

@@ -149,6 +149,7 @@ func (s *site) startShard(sh *shard, opts Options) error {
 	for _, l := range s.listeners {
 		l.addServer(sh, d)
 	}
+	d.onError = sh.onError
 	sh.running.Store(d)
 	d.Keep(true)
 	d.Start(sh, func() {})

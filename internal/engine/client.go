@@ -20,6 +20,7 @@ type Client struct {
 	sockets socketPool
 	ports   map[portKey]*port
 
+	byID         map[uint64]*clientSession
 	remotes      []*remote
 	byAddr       map[netip.AddrPort]*remote
 	calling      map[*remote]struct{} // those with dials that wait for a session
@@ -40,7 +41,7 @@ func NewClient(cfg Config, host ClientHost, memory *Memory) *Client {
 	}
 	cl := &Client{
 		host: host, memory: memory, sockets: socketPool{host: host, memory: memory},
-		ports: make(map[portKey]*port), byAddr: make(map[netip.AddrPort]*remote), calling: make(map[*remote]struct{}),
+		byID: make(map[uint64]*clientSession), ports: make(map[portKey]*port), byAddr: make(map[netip.AddrPort]*remote), calling: make(map[*remote]struct{}),
 	}
 	cl.init(cfg, 0, host)
 	return cl
@@ -126,14 +127,15 @@ func (cl *Client) Receive(now time.Duration, a Arrival, packet []byte) {
 		return
 	}
 	switch pt := cl.ports[keyOf(a.Route)]; {
+	case h.Type == framing.TypeSession && cl.byID[h.ID] != nil:
+		// It may come from the server's own address, if a DNAT entry has been deleted.
+		cl.byID[h.ID].receive(now, a, &h, frames)
 	case pt == nil, pt.s != nil && pt.sentHello(h.ID):
 		// Late for a port that we gave up, or the answer to a repeated hello.
 	case !pt.sent(h.ID):
 		cl.totals.Drops.Unknown++
 	case pt.s == nil:
 		pt.r.onAnswer(now, a, pt, &h)
-	case h.Type == framing.TypeSession:
-		pt.s.receive(now, a, &h, frames)
 	case h.Type == framing.TypeCookie && h.Instance == pt.s.instance:
 		pt.s.join(now, pt.s.paths[pt.slot], h.Cookie)
 	case h.Type == framing.TypeReset && h.Instance == pt.s.instance:
@@ -141,27 +143,25 @@ func (cl *Client) Receive(now time.Duration, a Arrival, packet []byte) {
 	case h.Type == framing.TypeHello:
 		cl.totals.Drops.Unknown++
 	default:
-		pt.s.onForeign(now, pt)
+		pt.s.onPathUnreachable(now, pt, true)
 	}
 }
 
-// Unreachable handles an ICMP error that quotes the start of a packet that took
-// the given route. The cause is ErrRefused for a closed port, and otherwise
-// whatever a dial should fail with. Anyone can forge such an error, so a session
-// believes it only if it quotes the ID.
-func (cl *Client) Unreachable(now time.Duration, route Route, cause error, quoted []byte) {
-	id, ok := framing.QuotedID(quoted)
-	switch pt := cl.ports[keyOf(route)]; {
+// Unreachable handles an ICMP error. Anyone can forge one, so a session believes it
+// only if it quotes the ID, or if the system passes no quotes on.
+func (cl *Client) Unreachable(now time.Duration, e ICMPError) {
+	id, ok := framing.QuotedID(e.Quote)
+	switch pt := cl.ports[keyOf(e.Route)]; {
 	case pt == nil || ok && !pt.sent(id):
 	case pt.s == nil:
-		pt.r.onUnreachable(now, pt, cause, pt.roundTrip(now, id))
-	case ok || !pt.s.confirmed:
+		pt.r.onUnreachable(now, pt, e.Cause, pt.roundTrip(now, id))
+	case ok || e.Unquoted || !pt.s.confirmed:
 		if !pt.target.direct() {
-			pt.r.note.refuse(now, cause, pt.s.MinRTT())
+			pt.r.note.refuse(now, e.Cause, pt.s.MinRTT())
 		}
 		// As with TCP, no other error ends a connection: routes heal.
-		if pt.s.unreachableAt = now; errors.Is(cause, ErrRefused) {
-			pt.s.onForeign(now, pt)
+		if pt.s.unreachableAt = now; errors.Is(e.Cause, ErrRefused) {
+			pt.s.onPathUnreachable(now, pt, ok || !pt.s.confirmed)
 		}
 	}
 }

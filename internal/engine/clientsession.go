@@ -26,8 +26,10 @@ type clientSession struct {
 	epoch         uint32
 
 	directTo    *direct    // nil unless the server has named one
-	directSlots paths.Mask // the paths that lead to a direct address
-	moved       bool       // the dialled address has stopped leading here, and the direct one may not have
+	private     *direct    // takes the place of directTo once it is validated
+	directSlots paths.Mask // the paths that lead to directTo
+	rerouted    bool       // a path to the dialled address has stopped leading here
+	replaced    []replacedPort
 
 	nextConn uint64
 	opening  ring.Queue[*Conn] // by number, up to nextConn; those at the front may have finished opening
@@ -36,9 +38,9 @@ type clientSession struct {
 func (s *clientSession) used() bool { return s.conns.Len() > 0 }
 
 // leaving reports that the instance keeps its connections, and another takes new ones.
-func (s *clientSession) leaving() bool { return s.closing || s.moved }
+func (s *clientSession) leaving() bool { return s.closing || s.moved() }
 
-func (s *clientSession) accepting() bool { return !s.leaving() && !s.doubt && !s.unreachable() }
+func (s *clientSession) accepting() bool { return !s.leaving() && !s.validating && !s.unreachable() }
 
 func (s *clientSession) answering() bool { return s.accepting() && !s.Silent() }
 
@@ -92,42 +94,54 @@ func (s *clientSession) withdrawDials(now time.Duration) {
 	s.dropOpened()
 }
 
-// onForeign handles a port that has stopped leading to the session's instance.
-// Either the server is gone, or a load balancer has moved just this port, so
-// the other paths decide.
-func (s *clientSession) onForeign(now time.Duration, pt *port) {
+// onPathUnreachable handles a port that has stopped leading to the session's instance.
+// Either the server is gone, or a load balancer has moved just this port, so the other
+// paths decide. Proven says that the news came with the session's ID.
+func (s *clientSession) onPathUnreachable(now time.Duration, pt *port, proven bool) {
 	s.ranAt = now
-	if p := s.paths[pt.slot]; !p.foreign {
-		p.foreign = true
-		p.SetDown(now)
-		s.Wake()
-		// That the dialled address has moved on says nothing against the direct one.
-		moved := s.directTo != nil && !pt.target.direct()
-		if moved && !s.moved {
-			s.moved = true
+	if s.markUnreachable(now, s.paths[pt.slot]) {
+		s.r.hurry()
+		direct, was := s.directSlots.Has(pt.slot), s.rerouted
+		if s.rerouted = was || !direct; !was && s.directTo != nil {
 			s.directTo.hurry()
-			s.checkPaths(now)
 		}
-		if !s.doubt && (!moved || !s.directTo.checked) {
-			s.doubt, s.doubtSince = true, now
-			s.checkPaths(now)
+		// That the dialled address has moved on says nothing against the direct one.
+		if direct || !s.moved() {
+			s.validate(now)
+		} else if !was {
+			s.pingPaths(now)
 		}
 	}
-	// With several instances or an untried address, fresh ports may yet find ours again.
-	hope := s.r.balanced || s.directTo != nil && !s.directTo.checked
-	if !hope && !slices.ContainsFunc(s.paths, func(p *path) bool { return !p.foreign }) {
+	if proven {
+		s.endIfUnreachable(now)
+	}
+}
+
+// endIfUnreachable ends the session if no path leads to its instance, and no further port could.
+func (s *clientSession) endIfUnreachable(now time.Duration) {
+	if s.allUnreachable() && !s.r.balanced && !s.directTo.untried() && !s.private.untried() {
 		s.end(now, ErrReset)
 	}
 }
 
-// checkPaths finds out at once which paths still lead to the instance.
-func (s *clientSession) checkPaths(now time.Duration) {
-	s.r.hurry()
-	for p := range s.allPaths {
-		if !p.foreign {
-			s.SendPing(now, p.Slot, true)
+// replacedPort keeps a socket open until the server has acknowledged its slot's new
+// route. A closed port would tell the server that we may be dead.
+type replacedPort struct {
+	slot   int
+	socket *socket
+}
+
+func (s *clientSession) releaseReplaced() {
+	s.replaced = slices.DeleteFunc(s.replaced, func(old replacedPort) bool {
+		if !s.over && s.paths[old.slot].cookie != nil {
+			return false
 		}
-	}
+		if old.socket.users == 1 {
+			s.ep.out.send()
+		}
+		s.r.cl.sockets.release(old.socket)
+		return true
+	})
 }
 
 // join tells the server that p's route is ours.
@@ -160,6 +174,7 @@ func (s *clientSession) unopened(sc *stream.Conn, err error) bool {
 
 func (s *clientSession) flushed(now time.Duration) {
 	s.ranAt = now
+	s.releaseReplaced()
 	if r := s.r; now >= r.reviewAt || r.called() || !s.used() && r.retireAt == 0 {
 		r.wake()
 	}
@@ -167,9 +182,11 @@ func (s *clientSession) flushed(now time.Duration) {
 
 func (s *clientSession) ended(time.Duration) {
 	r := s.r
+	s.releaseReplaced()
+	delete(r.cl.byID, s.id)
 	r.sessions = swapDelete(r.sessions, slices.Index(r.sessions, s))
 	r.closePorts(func(pt *port) bool { return pt.s == s || pt.target.owner == s })
-	if s.doubt && len(r.sessions) < 2 {
+	if s.validating && len(r.sessions) < 2 {
 		r.balanced = false // a restart can look like a second instance
 	}
 	r.wake()

@@ -22,6 +22,7 @@ const (
 type Config struct {
 	Code              fec.Code
 	Burst             *Burst         // nil: the adaptive policy
+	AlwaysRepair      bool           // send repairs with every message, and not only after signs of loss
 	DSCP              uint8          // of every packet that Priorities does not cover
 	Priorities        []Priority     // by rising size
 	Paths             int            // client: a fixed number of source ports
@@ -29,6 +30,7 @@ type Config struct {
 	ServerPorts       []uint16       // client: further ports of the server
 	FullHellos        bool           // client: a server answers only if packets of the base size pass
 	Direct            netip.AddrPort // server: reaches this instance alone; an unspecified IP is the dialled one
+	DisableMigration  bool           // neither send nor take Address frames
 	PeerTimeout       time.Duration
 	Window            int // bytes buffered for each connection and direction
 	MaxConns          int // server: bounds connections, and also sessions

@@ -12,18 +12,23 @@ import (
 )
 
 // service leads serverAddr to one pod at a time, and forgets its flows when that
-// changes, as kube-proxy does. Each pod names its own address as the direct one.
+// changes, as kube-proxy does.
 type service struct {
 	w       *world
+	direct  bool              // each pod names its own address as the direct one
+	unready func(*sim.Packet) // if set, the rule is gone, and this gets what is sent to serverAddr
 	pods    []*sim.Server
 	through map[netip.AddrPort]bool // the client's ports that have used serverAddr
 }
 
-func (w *world) addService() *service {
-	s := &service{w: w}
+func (w *world) addService(direct bool) *service {
+	s := &service{w: w, direct: direct}
 	s.roll()
 	w.addFilter(func(d sim.Direction, p *sim.Packet) bool {
 		switch pod := s.pods[len(s.pods)-1].Addr; {
+		case d == sim.ToServer && p.Dst == serverAddr && s.unready != nil:
+			s.unready(p)
+			return false
 		case d == sim.ToServer && p.Dst == serverAddr:
 			s.through[p.Src], p.Dst = true, pod
 		case d == sim.ToServer:
@@ -42,7 +47,9 @@ func (s *service) roll() {
 	for range len(s.pods) + 1 {
 		ip = ip.Next()
 	}
-	s.w.cfg.server.Direct = netip.AddrPortFrom(ip, serverAddr.Port())
+	if s.direct {
+		s.w.cfg.server.Direct = netip.AddrPortFrom(ip, serverAddr.Port())
+	}
 	s.pods, s.through = append(s.pods, s.w.listen(s.w.net.AddServerHost(ip))), make(map[netip.AddrPort]bool)
 }
 
@@ -55,11 +62,16 @@ func pathsTo(c *app, addr netip.AddrPort) (n int) {
 	return n
 }
 
-func TestDirectAddressOutlastsTheService(t *testing.T) {
+func TestConnectionsOutlastTheService(t *testing.T) {
+	t.Run("own address", func(t *testing.T) { outlastTheService(t, false) })
+	t.Run("direct address", func(t *testing.T) { outlastTheService(t, true) })
+}
+
+func outlastTheService(t *testing.T, direct bool) {
 	for _, ports := range []int{0, 1, 32} {
 		for _, after := range []time.Duration{0, 10 * ms, time.Minute} {
 			w := newWorld(t, setup{client: engine.Config{Paths: ports}})
-			s := w.addService()
+			s := w.addService(direct)
 			client, server := w.pair()
 			w.Run(after)
 			server.send(2 * mib)
@@ -83,7 +95,7 @@ func TestDirectAddressOutlastsTheService(t *testing.T) {
 
 func TestDrainingSessionLeavesADialAsManyPortsToTry(t *testing.T) {
 	w := newWorld(t, setup{})
-	s := w.addService()
+	s := w.addService(true)
 	client, server := w.pair()
 	w.call(client, server, mib, time.Second)
 	s.roll()

@@ -110,7 +110,7 @@ func (r *remote) review(now time.Duration) time.Duration {
 	r.closePorts(func(pt *port) bool { return pt.s == nil && now >= pt.greeted+patience })
 	next := r.drawWanted(now, wait)
 	for _, s := range r.sessions {
-		next = min(next, s.drawDirect(now))
+		next = min(next, s.drawDirect(now, s.directTo), s.drawDirect(now, s.private))
 	}
 	for _, pt := range r.ports {
 		if pt.s == nil {
@@ -175,7 +175,7 @@ func (r *remote) wanted(now time.Duration) (want int, stranded bool) {
 	for _, s := range r.sessions {
 		lost := s.AllPathsDown()
 		// An idle session that works can make do with what it has.
-		if !s.used() || !lost && !s.doubt && (s.moved || now-s.LastActive() >= time.Second) {
+		if !s.used() || !lost && !s.validating && (s.moved() || now-s.LastActive() >= time.Second) {
 			continue
 		}
 		good := s.Slots() &^ s.directSlots &^ s.bad(now)
@@ -319,7 +319,7 @@ func (r *remote) openPort(now time.Duration, t *target, fresh bool) (ok bool, er
 		})
 	}
 	// Sessions with other instances may hold much of the ring.
-	if s == nil && err == nil && (len(r.sessions) > 1 || len(r.sessions) == 1 && r.sessions[0].leaving()) {
+	if s == nil && err == nil && (t.direct() || len(r.sessions) > 1 || len(r.sessions) == 1 && r.sessions[0].leaving()) {
 		s, err = sp.takeFresh(t, true)
 	}
 	if s == nil {

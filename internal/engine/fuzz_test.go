@@ -92,6 +92,8 @@ func addOptionalSeeds(f *testing.F) {
 	report := framing.Feedback{Reports: []framing.Report{{Highest: 5, Count: 5, Recent: 0b11111}}}
 	for _, frames := range [][]byte{
 		wire.Announce{Features: wire.All, Direct: netip.AddrPortFrom(serverAddr.Addr(), 4001)}.Append(nil),
+		wire.Address{Addr: netip.AddrPortFrom(serverAddr.Addr(), 4001)}.Append(nil),
+		wire.Address{Addr: netip.AddrPortFrom(serverAddr.Addr(), 4002), Closing: true}.Append(nil),
 		report.Append(wire.AppendMarks(nil, []wire.Mark{{Count: 3}, {Path: 1, Plain: true}})),
 		wire.Credit{Serial: 9}.Append(nil),
 		wire.Credit{Serial: 9, Bytes: 5000}.Append(nil),

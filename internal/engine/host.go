@@ -46,7 +46,7 @@ const (
 	CE     = 0b11
 )
 
-// Batch is packets for one route, each of Segment bytes.
+// Batch is packets for one route, each of Segment bytes. The last may be shorter.
 type Batch struct {
 	Route   Route
 	Data    []byte // valid only during Send, but see Block
@@ -75,6 +75,16 @@ type Arrival struct {
 	ECN   uint8         // NotECT if the host cannot tell
 }
 
+// ICMPError is what the host knows of an ICMP error for a packet that we sent.
+type ICMPError struct {
+	Route Route  // of that packet
+	Cause error  // ErrRefused for "port unreachable"; otherwise what a dial should fail with
+	Quote []byte // the start of the packet
+	// Unquoted says that the system never passes a quote on, so that only the
+	// four-tuple can tie the error to a session.
+	Unquoted bool
+}
+
 // ClientHost is what a Client runs on. Its methods must not call the engine.
 type ClientHost interface {
 	Send([]Batch)
@@ -93,6 +103,8 @@ type ServerHost interface {
 	// Admit takes a new connection and gives it a logical port. If it declines,
 	// the client asks again later.
 	Admit(c *Conn) (port uint16, ok bool)
+	// LocalAddr returns our end of a route, after any DNAT, or zero if it is not known.
+	LocalAddr(Route) netip.AddrPort
 }
 
 // Endpoint is a Client or a Server.

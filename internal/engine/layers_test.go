@@ -13,24 +13,31 @@ import (
 
 func TestImportsPointOnlyDownward(t *testing.T) {
 	const module = "github.com/cloudburst/cloudburst"
-	base := []string{"fec", "framing", "paths", "internal/buffer", "internal/ring"}
+	base := []string{"fec", "framing", "paths", "internal/buffer", "internal/ring", "internal/sweep"}
 	below := map[string][]string{
-		".":          {"schedule", "stream", "recovery", "congestion", "timer", "wire"},
-		"schedule":   {"stream", "recovery", "congestion", "timer", "wire"},
+		".":          {"schedule", "stream", "recovery", "congestion", "credit", "pathmgr", "timer", "wire"},
+		"client":     {"", "stream", "timer", "wire"},
+		"server":     {"", "stream", "timer", "wire"},
+		"schedule":   {"stream", "recovery", "congestion", "credit", "pathmgr", "timer", "wire"},
+		"credit":     {"timer", "wire"},
+		"pathmgr":    {"recovery", "timer", "wire"},
 		"stream":     {"timer", "wire"},
 		"recovery":   {"timer", "wire"},
-		"congestion": {"timer", "wire"},
+		"congestion": {"recovery", "timer", "wire"},
 		"timer":      nil,
 		"wire":       nil,
 	}
 	entries, err := os.ReadDir(".")
 	require.NoError(t, err)
+	dirs := []string{"."}
 	for _, e := range entries {
 		if e.IsDir() && e.Name() != "testdata" {
-			assert.Contains(t, below, e.Name(), "a new package needs its place")
+			dirs = append(dirs, e.Name())
 		}
 	}
-	for dir, layers := range below {
+	for _, dir := range dirs {
+		layers, placed := below[dir]
+		assert.True(t, placed, "package %s needs its place", dir)
 		pkg, err := build.ImportDir(dir, 0)
 		require.NoError(t, err)
 		for _, path := range pkg.Imports {

@@ -42,7 +42,7 @@ func (o *output) next() []byte { return o.buf[len(o.buf):] }
 func (o *output) add(route Route, packet []byte) {
 	o.buf = o.buf[:len(o.buf)+len(packet)]
 	if n := len(o.batches); n > 0 {
-		if last := &o.batches[n-1]; last.Segment == len(packet) && last.Route == route &&
+		if last := &o.batches[n-1]; len(packet) <= last.Segment && len(last.Data)%last.Segment == 0 && last.Route == route &&
 			last.Class == o.class && last.Quiet == o.quiet && last.Suspect == o.suspect {
 			last.Data = last.Data[:len(last.Data)+len(packet)]
 			return

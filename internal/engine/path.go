@@ -15,10 +15,10 @@ type path struct {
 	announced   bool   // it has carried our announcement, and no report has told how that fared
 	announceSeq uint32 // in this packet
 
-	cookie     *framing.Cookie // client: goes with each control packet until the peer has it
-	joinSeq    uint32          // client: the first packet that carried it
-	foreign    bool            // client: the route no longer leads to our peer
-	challenged time.Duration   // server: no other address is challenged before this
+	cookie      *framing.Cookie // client: goes with each control packet until the peer has it
+	joinSeq     uint32          // client: the first packet that carried it
+	unreachable bool            // the route no longer leads to the peer
+	challenged  time.Duration   // server: no other address is challenged before this
 }
 
 // path returns the path in a slot, or nil.
@@ -49,7 +49,7 @@ func (s *Session) route(now time.Duration, slot int, route Route) *path {
 		s.ep.totals.PathsReplaced++
 	}
 	p := s.paths[slot]
-	p.pathState, p.route, p.foreign = s.resetPath(now, slot), route, false
+	p.pathState, p.route, p.unreachable = s.resetPath(now, slot), route, false
 	s.Wake()
 	return p
 }

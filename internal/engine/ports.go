@@ -140,7 +140,8 @@ func (s *clientSession) bad(now time.Duration) paths.Mask {
 	for p := range s.allPaths {
 		// What is said of a slot may be about the port that held it before.
 		settled := now-p.Routed > 4*(PathProbeInterval+s.Timeout())
-		if p.foreign || settled && (stranded || paths.Mask(s.peerBad).Has(p.Slot)) {
+		leaving := s.evacuating() && !s.directSlots.Has(p.Slot)
+		if p.unreachable || leaving || settled && (stranded || paths.Mask(s.peerBad).Has(p.Slot)) {
 			bad |= 1 << p.Slot
 		}
 	}
@@ -150,7 +151,9 @@ func (s *clientSession) bad(now time.Duration) paths.Mask {
 // onUnreachable handles an ICMP error for a hello.
 func (r *remote) onUnreachable(now time.Duration, pt *port, cause error, rtt time.Duration) {
 	r.closePort(pt)
-	if !pt.target.direct() {
+	if pt.target.direct() {
+		pt.target.owner.onDirectRefusal(now, pt.target, cause)
+	} else {
 		r.note.refuse(now, cause, rtt)
 		r.note.hellos = timer.Bucket{}
 		r.refuse(now, cause, rtt)
@@ -203,7 +206,7 @@ func (r *remote) onAnswer(now time.Duration, a Arrival, pt *port, h *framing.Hea
 func (r *remote) sessionWith(now time.Duration, pt *port, h *framing.Header, route Route, rtt time.Duration) *clientSession {
 	for _, s := range r.sessions {
 		if s.instance == h.Instance {
-			s.closing, s.moved = h.Closing, false
+			s.closing, s.rerouted = h.Closing, false
 			r.balanced = r.balanced || slices.ContainsFunc(r.sessions, func(o *clientSession) bool {
 				return o != s && o.Heard() >= s.found // else it may be this server before a restart
 			})
@@ -217,7 +220,7 @@ func (r *remote) sessionWith(now time.Duration, pt *port, h *framing.Header, rou
 	r.draws.scouts = timer.Bucket{}
 	s := &clientSession{r: r, instance: h.Instance, found: now}
 	r.cl.addSession(now, &s.Session, s, r.cl.rand.Uint64(), route, min(rtt, maxGuess))
-	r.sessions = append(r.sessions, s)
+	r.sessions, r.cl.byID[s.id] = append(r.sessions, s), s
 	return s
 }
 
@@ -229,6 +232,8 @@ func (s *clientSession) place(now time.Duration, pt *port, route Route, cookie f
 	case victims != 0:
 		old := s.victim(victims, pt.target)
 		slot = old.slot
+		old.socket.users++
+		s.replaced = append(s.replaced, replacedPort{slot, old.socket})
 		s.r.closePort(old)
 		s.peerBad &^= 1 << slot
 	case !room:
@@ -256,9 +261,11 @@ func (s *clientSession) place(now time.Duration, pt *port, route Route, cookie f
 func (s *clientSession) roomFor(now time.Duration, t *target) (victims paths.Mask, room bool) {
 	bad, dialled, free := s.bad(now), s.Slots()&^s.directSlots, len(s.paths) < framing.MaxPaths
 	switch {
+	case !t.direct() && s.evacuating() && !s.AllPathsDown():
+		return 0, false
 	case !t.direct():
 		return bad & dialled, free && dialled.Len() < s.r.width(s)
-	case s.moved && bad != 0:
+	case s.moved() && bad != 0:
 		return bad, false
 	case bad&s.directSlots != 0 || s.directSlots.Len() >= s.directWidth():
 		return bad & s.directSlots, false

@@ -199,7 +199,7 @@ func (r *remote) recall(now time.Duration) {
 		if s.opening.Len() == 0 || !s.AllPathsDown() {
 			continue
 		}
-		if s.unreachable() || now-s.Heard() > doubtTimeout && r.answering() {
+		if s.unreachable() || now-s.Heard() > validationTimeout && r.answering() {
 			s.withdrawDials(now)
 		}
 	}

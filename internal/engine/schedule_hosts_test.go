@@ -33,7 +33,7 @@ func (s *schedule) planHosts() (faults []fault) {
 			s.clients = append(s.clients, s.clientHost.NewClient(s.cfg.client, serverAddr))
 		}
 		s.trace("%d clients", len(s.clients))
-	case 7:
+	case 7, 9:
 		return slices.Repeat([]fault{s.planReloads()}, 4)
 	case 8:
 		return slices.Repeat([]fault{s.planRollingUpdate()}, 4)
@@ -69,34 +69,54 @@ func (s *schedule) successor() *sim.Server {
 	return s.addServer(netip.AddrFrom4([4]byte{198, 18, 1, byte(len(s.servers))}))
 }
 
-// misrouted reports whether p comes from a closing instance. Filters route a hello
+// misrouted reports whether p comes from a closing instance, or from its closed port.
+// Filters route a hello
 // when it leaves, but it would have reached the successor when it arrived.
 func (s *schedule) misrouted(p *sim.Packet) bool {
 	var h framing.Header
 	_, err := h.Parse(p.Data)
-	return err == nil && h.Closing && !slices.ContainsFunc(s.servers, func(sv *sim.Server) bool { return sv.Engine.Knows(h.ID) })
+	return err == nil && (h.Closing || p.Refused && h.Type == framing.TypeHello) && !slices.ContainsFunc(s.servers, func(sv *sim.Server) bool { return sv.Engine.Knows(h.ID) })
 }
 
-// planReloads returns a fault that gives the listener's socket to a new instance.
-// The old ones go on getting the packets of their sessions.
+// planReloads returns a fault that gives the listener's port to a new instance. The old
+// one either goes on getting the packets of its sessions, as in a reload, or moves them
+// to a private port and then gets no more, as in a restart.
 func (s *schedule) planReloads() fault {
+	vacated := make(map[*sim.Server]bool)
 	s.addFilter(func(d sim.Direction, p *sim.Packet) bool {
-		if d == sim.ToClient {
+		if d == sim.ToClient && p.Src.Port() == serverAddr.Port() {
 			p.Src = serverAddr
 			return !s.misrouted(p)
 		}
+		if p.Dst != serverAddr {
+			return true
+		}
 		id, _ := framing.QuotedID(p.Data)
 		for _, sv := range s.servers {
-			if p.Dst = sv.Addr; sv.Engine.Knows(id) || sv.Engine.Starts(s.Now(), engine.Route{Remote: p.Src}, p.Data) {
+			if p.Dst = sv.Addr; !vacated[sv] && (sv.Engine.Knows(id) || sv.Engine.Starts(s.Now(), engine.Route{Remote: p.Src}, p.Data)) {
 				break
 			}
 		}
 		return true
 	})
+	var vacate func(old *sim.Server)
+	vacate = func(old *sim.Server) {
+		if vacated[old] = old.Vacate(); vacated[old] {
+			s.trace("%v has freed its port", old.Addr)
+		} else {
+			s.After(s.cfg.link.Delay+ms, func() { vacate(old) })
+		}
+	}
 	return func(time.Duration) {
-		if old := s.servers[len(s.servers)-1]; s.successor() != nil {
+		switch old := s.servers[len(s.servers)-1]; {
+		case s.successor() == nil:
+		case s.oneIn(3):
 			s.trace("the listener is reloaded")
 			old.StopAccepting()
+		default:
+			s.trace("the server restarts")
+			old.Migrate()
+			vacate(old)
 		}
 	}
 }

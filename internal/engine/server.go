@@ -22,6 +22,7 @@ type Server struct {
 	byID     map[uint64]*serverSession
 	cookies  cookieJar
 	timeWait timeWaitTable
+	private  uint16 // the port that clients are asked to move to; 0: none
 }
 
 // NewServer returns the only server of a new instance.
@@ -52,6 +53,40 @@ func (sv *Server) Starts(now time.Duration, from Route, packet []byte) bool {
 	}
 	_, ok := sv.cookies.check(now, from.Remote, join.Cookie)
 	return ok
+}
+
+// Migrate asks the clients to move to a port that the host has bound for this
+// instance alone. Call it at most once, after StopAccepting.
+func (sv *Server) Migrate(now time.Duration, port uint16) {
+	sv.private = port
+	for _, s := range sv.sessions {
+		if s.conns.Len() > 0 {
+			sv.byID[s.id].migrate(now)
+		}
+	}
+}
+
+// Unreachable handles an ICMP error. Anyone can forge one, so it counts only if it
+// names a route that a session has now and, if the system passes quotes on, the ID.
+func (sv *Server) Unreachable(now time.Duration, e ICMPError) {
+	var sessions []*Session
+	if id, ok := framing.QuotedID(e.Quote); ok && sv.byID[id] != nil {
+		sessions = []*Session{&sv.byID[id].Session}
+	} else if e.Unquoted {
+		sessions = sv.sessions
+	}
+	for _, s := range sessions {
+		for p := range s.allPaths {
+			if p.route.Remote == e.Route.Remote && errors.Is(e.Cause, ErrRefused) && s.markUnreachable(now, p) {
+				s.validate(now)
+			}
+		}
+	}
+}
+
+// Stalled reports whether a session with connections has no path that works.
+func (sv *Server) Stalled() bool {
+	return slices.ContainsFunc(sv.sessions, func(s *Session) bool { return s.conns.Len() > 0 && s.AllPathsDown() })
 }
 
 // Reaches reports whether each session with connections has a working path on a socket.
@@ -203,6 +238,9 @@ func (sv *Server) startSession(now time.Duration, from Route, id uint64, join *f
 	}
 	s := &serverSession{sv: sv, account: account}
 	sv.addSession(now, &s.Session, s, id, from, min(now-issued, timer.MaxBackoff))
+	// A live client pings first, after 3/20 of the timeout. Ours follows soon enough
+	// that, by default, validation ends within 5 s of an idle client's death.
+	s.LimitKeepAlive(sv.cfg.PeerTimeout / 13 * 2)
 	sv.byID[id] = s
 	return s
 }

@@ -38,8 +38,8 @@ type binding struct {
 	local  netip.AddrPort
 	remote netip.AddrPort // zero unless dialled
 
-	hearsErrors bool    // wants ICMP errors
-	joins       *Socket // the earlier socket whose port it shares, or nil
+	listens bool    // it came from Listen
+	joins   *Socket // the earlier socket whose port it shares, or nil
 }
 
 func (b *binding) dialled() bool { return b.remote.IsValid() }
@@ -62,12 +62,12 @@ func listenBinding(network string, addr netip.AddrPort) (binding, error) {
 	addr = unmap(addr)
 	ip := addr.Addr()
 	if !ip.IsValid() || ip.IsUnspecified() {
-		return binding{family: f, local: netip.AddrPortFrom(f.wildcard(), addr.Port())}, nil
+		return binding{family: f, local: netip.AddrPortFrom(f.wildcard(), addr.Port()), listens: true}, nil
 	}
 	if !f.has(ip) {
 		return binding{}, &net.AddrError{Err: "not an address of network " + network, Addr: ip.String()}
 	}
-	return binding{family: familyOf(ip), local: addr}, nil
+	return binding{family: familyOf(ip), local: addr, listens: true}, nil
 }
 
 func dialBinding(local netip.Addr, remote netip.AddrPort) (binding, error) {
@@ -82,7 +82,7 @@ func dialBinding(local netip.Addr, remote netip.AddrPort) (binding, error) {
 	if !f.has(local) {
 		return binding{}, &net.AddrError{Err: "local and remote address families differ", Addr: local.String()}
 	}
-	return binding{family: f, local: netip.AddrPortFrom(local, 0), remote: remote, hearsErrors: true}, nil
+	return binding{family: f, local: netip.AddrPortFrom(local, 0), remote: remote}, nil
 }
 
 // route returns the addresses to put on a batch's datagrams. They are zero

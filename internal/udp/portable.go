@@ -6,6 +6,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"sync"
 	"syscall"
@@ -138,6 +139,8 @@ type sysSocket struct {
 	raw   syscall.RawConn
 	done  chan struct{}
 	class uint8 // of what is sent next
+
+	watchers map[netip.AddrPort]watcher // of a listening socket, by peer
 }
 
 func (s *Socket) open() error {
@@ -170,6 +173,9 @@ func (s *Socket) open() error {
 func (s *Socket) connect() (*net.UDPConn, error) {
 	network := [...]string{dualStack: "udp", only4: "udp4", only6: "udp6"}[s.family]
 	local := net.UDPAddrFromAddrPort(s.local)
+	if s.joins != nil {
+		return s.joins.dialFromPort(network, local, s.remote)
+	}
 	if s.dialled() {
 		return net.DialUDP(network, local, net.UDPAddrFromAddrPort(s.remote))
 	}
@@ -185,6 +191,9 @@ func bare(err error) error {
 }
 
 func (s *Socket) close() error {
+	for _, w := range s.watchers {
+		_ = w.close()
+	}
 	close(s.done)
 	return bare(s.conn.Close())
 }
@@ -206,6 +215,9 @@ func (s *Socket) readLoop() {
 			}
 		case errors.Is(err, net.ErrClosed):
 			return
+		case errors.Is(err, os.ErrDeadlineExceeded): // a watcher's time is up
+			s.conn.Close()
+			return
 		case icmpError(err) == 0:
 			time.Sleep(time.Millisecond) // in case the error persists
 			continue
@@ -213,6 +225,11 @@ func (s *Socket) readLoop() {
 			packet = s.report(err)
 		default:
 			continue // Windows tells unconnected sockets too, but not who refused
+		}
+		if s.joins != nil { // a watcher receives on behalf of the listening socket
+			if packet.Socket = s.joins; s.joins.wildcard() {
+				packet.Local = s.local.Addr()
+			}
 		}
 		select {
 		case s.poller.arrivals <- newArrival(packet):
@@ -234,6 +251,9 @@ func (s *Socket) send(batches []Batch, l *losses) {
 		if err != nil {
 			l.addBatch(t, err)
 			continue
+		}
+		if s.listens && (t.Quiet || t.Suspect) {
+			s.watch(local, remote, t.Suspect)
 		}
 		if t.Class != s.class {
 			s.class = t.Class

@@ -5,6 +5,7 @@ package udp
 import (
 	"cmp"
 	"errors"
+	"net"
 	"net/netip"
 	"os"
 	"syscall"
@@ -36,6 +37,27 @@ func (s *Socket) configure() error {
 		forbidFragments(int(fd), s.family)
 		reportClass(int(fd), s.family)
 	})
+}
+
+// canWatch tells whether a connected socket can share the port of a listening one.
+const canWatch = true
+
+// dialFromPort opens a connected socket on the port of s. The port can be shared only
+// during this call, so other programs still find it taken.
+func (s *Socket) dialFromPort(network string, local *net.UDPAddr, remote netip.AddrPort) (*net.UDPConn, error) {
+	share := func(raw syscall.RawConn, on int) error {
+		return raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, sharePort, on) }) // or the bind fails
+	}
+	if err := share(s.raw, 1); err != nil {
+		return nil, err
+	}
+	defer share(s.raw, 0) //nolint:errcheck // it has just worked
+	d := net.Dialer{LocalAddr: local, Control: func(_, _ string, raw syscall.RawConn) error { return share(raw, 1) }}
+	conn, err := d.Dial(network, remote.String())
+	if err != nil {
+		return nil, err
+	}
+	return conn.(*net.UDPConn), nil
 }
 
 // setClass marks the datagrams that follow, as far as the system allows.

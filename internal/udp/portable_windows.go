@@ -2,6 +2,7 @@ package udp
 
 import (
 	"errors"
+	"net"
 	"net/netip"
 	"syscall"
 	"unsafe"
@@ -15,6 +16,14 @@ func icmpError(err error) syscall.Errno {
 		return syscall.ECONNREFUSED
 	}
 	return 0
+}
+
+// canWatch is false because Windows does not define which of the sockets that share a
+// port gets a datagram, so a watcher could take those of other peers.
+const canWatch = false
+
+func (*Socket) dialFromPort(string, *net.UDPAddr, netip.AddrPort) (*net.UDPConn, error) {
+	return nil, errors.ErrUnsupported
 }
 
 // dontFragment is both IP_DONTFRAGMENT and IPV6_DONTFRAG.

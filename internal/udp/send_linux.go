@@ -117,7 +117,7 @@ func (s *Socket) flush(out *outbox, l *losses) {
 			if s.sendSingly(out, i, l) && errno != unix.EMSGSIZE {
 				s.poller.gso.Store(false)
 			}
-		} else {
+		} else if errno != unix.ENOBUFS || !s.listens { // to a server, a full qdisc is loss in the network
 			l.add(datagrams, os.NewSyscallError("sendmmsg", errno))
 		}
 		i++
@@ -144,7 +144,7 @@ func (s *Socket) sendSingly(out *outbox, i int, l *losses) bool {
 // transmit sends at least one message, or says why the first cannot go.
 func (s *Socket) transmit(messages []mmsghdr) (n int, errno syscall.Errno) {
 	n, errno = s.poller.sendmmsg(s.fd, messages)
-	if !s.hearsErrors || !mayBeFromICMP(errno) {
+	if !mayBeFromICMP(errno) {
 		return n, errno
 	}
 	// Reading one queued error makes the next fail a call, so keep the reader out.

@@ -53,11 +53,9 @@ func (s *Socket) tune() {
 	forbidFragments(s.fd, s.family)
 	reportClass(s.fd, s.family)
 	_ = s.setOption(unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1)
-	if s.hearsErrors {
-		_ = s.enable(unix.IP_RECVERR, unix.IPV6_RECVERR)
-		if s.family == dualStack {
-			_ = s.setOption(unix.IPPROTO_IP, unix.IP_RECVERR, 1)
-		}
+	_ = s.enable(unix.IP_RECVERR, unix.IPV6_RECVERR)
+	if s.family == dualStack {
+		_ = s.setOption(unix.IPPROTO_IP, unix.IP_RECVERR, 1)
 	}
 	p := s.poller
 	if p.gro.Load() && s.setOption(unix.SOL_UDP, unix.UDP_GRO, 1) != nil {

@@ -15,3 +15,6 @@ func forbidFragments(fd int, f family) {
 
 // receivedTOS is the type of the control message that IP_RECVTOS asks for.
 const receivedTOS = unix.IP_TOS
+
+// sharePort is the option that lets two UDP sockets bind one address and port.
+const sharePort = unix.SO_REUSEADDR

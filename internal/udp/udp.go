@@ -59,7 +59,7 @@ type Packet struct {
 	ECN   uint8 // the low two bits of the traffic class; 0 if the system does not tell
 	Stamp int64 // when it arrived, in Unix nanoseconds of the wall clock; 0 if unknown
 
-	// Err, if not 0, reports an ICMP error on a socket from Dial or Open, with the
+	// Err, if not 0, reports an ICMP error, with the
 	// errno that TCP would give. Remote is then where the datagram was going, and
 	// Data is its start, or empty if that is unknown.
 	Err syscall.Errno
@@ -132,6 +132,10 @@ func NewPoller(opts Options) (*Poller, error) {
 
 // Listen opens an unconnected socket. The network is udp, udp4 or udp6. A zero
 // or unspecified address is the wildcard, which under udp takes both families.
+//
+// Wait returns the socket's ICMP errors. Where [OpenHearsErrors] does not hold, it
+// returns only those from peers that were lately sent a quiet or suspect batch, and on
+// Windows none.
 func (p *Poller) Listen(network string, addr netip.AddrPort) (*Socket, error) {
 	b, err := listenBinding(network, addr)
 	if err != nil {
@@ -154,7 +158,7 @@ func (p *Poller) Dial(local netip.Addr, remote netip.AddrPort) (*Socket, error) 
 // the wildcard of both families, and port 0 draws a fresh one. Where
 // [OpenHearsErrors] holds, Wait returns its ICMP errors.
 func (p *Poller) Open(local netip.Addr, port uint16) (*Socket, error) {
-	b := binding{family: dualStack, local: netip.AddrPortFrom(dualStack.wildcard(), port), hearsErrors: true}
+	b := binding{family: dualStack, local: netip.AddrPortFrom(dualStack.wildcard(), port)}
 	if local = local.Unmap(); local.IsValid() {
 		b.family, b.local = familyOf(local), netip.AddrPortFrom(local, port)
 	}

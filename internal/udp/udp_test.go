@@ -285,13 +285,39 @@ func TestRefusalDoesNotEatTheNextSend(t *testing.T) {
 	})
 }
 
-func TestDeadPeerDoesNotDisturbAListener(t *testing.T) {
-	client, server := pair(t, loopback4)
-	dead := dial(t, client.poller, server.LocalAddr())
-	require.NoError(t, dead.Close())
-	send(t, server, Batch{Remote: dead.LocalAddr(), Data: []byte("lost")}, Batch{Remote: client.LocalAddr(), Data: []byte("kept")})
-	expect(t, client.poller, "kept")
-	expectQuiet(t, server.poller)
+func TestListenerHearsOfADeadPeerAndServesOthers(t *testing.T) {
+	if runtime.GOOS == "windows" {
+		t.Skip("Windows does not tell an unconnected socket who refused")
+	}
+	eachFamily(t, func(t *testing.T, ip netip.Addr) {
+		for _, bound := range []netip.Addr{ip, {}} {
+			server := listen(t, newPoller(t, Options{}), "udp", bound)
+			address := netip.AddrPortFrom(ip, server.LocalAddr().Port())
+			client := dial(t, newPoller(t, Options{}), address)
+			dead := dial(t, client.poller, address)
+			require.NoError(t, dead.Close())
+			send(t, server, Batch{Remote: dead.LocalAddr(), Local: ip, Data: []byte("lost"), Suspect: true},
+				Batch{Remote: client.LocalAddr(), Local: ip, Data: []byte("kept"), Suspect: true})
+			expect(t, client.poller, "kept")
+			got := receive(t, server.poller, 1)[0]
+			assert.Equal(t, syscall.ECONNREFUSED, got.Err)
+			assert.Equal(t, dead.LocalAddr(), got.Remote)
+			assert.Same(t, server, got.Socket)
+
+			send(t, client, text("alive"))
+			got = receive(t, server.poller, 1)[0]
+			assert.Equal(t, "alive", string(got.Data))
+			assert.Same(t, server, got.Socket)
+			assert.Equal(t, !bound.IsValid(), got.Local == ip)
+			expectQuiet(t, server.poller)
+
+			_, err := client.poller.Listen("udp", address)
+			require.Error(t, err, "the port stays taken")
+			require.NoError(t, server.Close())
+			_, err = client.poller.Listen("udp", address)
+			require.NoError(t, err)
+		}
+	})
 }
 
 func TestManySockets(t *testing.T) {

@@ -17,6 +17,7 @@ const (
 	KindCredit                // with Credits
 	KindBacklog               // with Credits
 	KindPiece                 // with Bundles, and only in one
+	KindAddress               // with Migration
 )
 
 // BundleConn is the connection number whose unordered messages are bundles.
@@ -27,16 +28,21 @@ type Features uint64
 
 // The features. To announce one is to say that the peer may use it.
 const (
-	Marks   Features = 1 << iota // I echo ECN marks, and take Marks frames
-	Credits                      // I obey Credit frames, and answer Backlog frames
-	Bundles                      // I take bundles
-	Direct                       // I add paths to a direct address
+	Marks       Features = 1 << iota // I echo ECN marks, and take Marks frames
+	Credits                          // I obey Credit frames, and answer Backlog frames
+	Bundles                          // I take bundles
+	Direct                           // I add paths to a direct address
+	Migration                        // I take Address frames
+	DelayedAcks                      // I wait longer for the ACK of packets that completed their messages
 
-	All = Marks | Credits | Bundles | Direct
+	All = Marks | Credits | Bundles | Direct | Migration | DelayedAcks
 )
 
-// MaxAnnounceSize is the most bytes in an encoded Announce.
-const MaxAnnounceSize = 2 + 1 + 2 + 16
+// The most bytes in an encoded Announce and in an encoded Address.
+const (
+	MaxAnnounceSize = 2 + 1 + 2 + 16
+	MaxAddressSize  = 2 + 1 + 2 + 16
+)
 
 // Announce tells what its sender understands.
 type Announce struct {
@@ -48,9 +54,8 @@ type Announce struct {
 func (a Announce) Append(b []byte) []byte {
 	var buf [32]byte
 	body := binary.AppendUvarint(buf[:0], uint64(a.Features))
-	if ip := a.Direct.Addr().Unmap(); a.Direct.IsValid() {
-		full := ip.As16()
-		body = append(binary.BigEndian.AppendUint16(body, a.Direct.Port()), full[16-ip.BitLen()/8:]...)
+	if a.Direct.IsValid() {
+		body = appendAddrPort(body, a.Direct)
 	}
 	return append(appendHead(b, KindAnnounce, len(body)), body...)
 }
@@ -58,13 +63,52 @@ func (a Announce) Append(b []byte) []byte {
 // Parse reads a frame's body, and reports whether it is valid.
 func (a *Announce) Parse(body []byte) bool {
 	features, rest, ok := uvarint(body, 1<<64-1)
-	*a = Announce{Features: Features(features)}
-	if len(rest) < 2 {
-		return ok && len(rest) == 0
+	if *a = (Announce{Features: Features(features)}); len(rest) > 0 {
+		a.Direct, ok = parseAddrPort(rest)
 	}
-	ip, ok := netip.AddrFromSlice(rest[2:])
-	a.Direct = netip.AddrPortFrom(ip.Unmap(), binary.BigEndian.Uint16(rest))
-	return ok && a.Direct.Port() != 0
+	return ok
+}
+
+// Address tells a client of an address that reaches this server instance alone.
+type Address struct {
+	Addr netip.AddrPort
+	// Closing asks the client to move all its paths there now. Without it, the client
+	// uses the address only if the dialled one stops leading to the instance.
+	Closing bool
+}
+
+// Append appends the frame to b.
+func (a Address) Append(b []byte) []byte {
+	var buf [MaxAddressSize]byte
+	if a.Closing {
+		buf[0] = 1
+	}
+	body := appendAddrPort(buf[:1], a.Addr)
+	return append(appendHead(b, KindAddress, len(body)), body...)
+}
+
+// Parse reads a frame's body, and reports whether it is valid.
+func (a *Address) Parse(body []byte) (ok bool) {
+	if len(body) > 0 {
+		a.Closing = body[0]&1 != 0
+		a.Addr, ok = parseAddrPort(body[1:])
+	}
+	return ok
+}
+
+func appendAddrPort(b []byte, addr netip.AddrPort) []byte {
+	ip := addr.Addr().Unmap()
+	full := ip.As16()
+	return append(binary.BigEndian.AppendUint16(b, addr.Port()), full[16-ip.BitLen()/8:]...)
+}
+
+func parseAddrPort(b []byte) (addr netip.AddrPort, ok bool) {
+	if len(b) < 2 {
+		return addr, false
+	}
+	ip, ok := netip.AddrFromSlice(b[2:])
+	addr = netip.AddrPortFrom(ip.Unmap(), binary.BigEndian.Uint16(b))
+	return addr, ok && addr.Port() != 0
 }
 
 // Mark adds what ECN showed to the report on one path.

@@ -37,6 +37,10 @@ func parse(b []byte) frame {
 		if a := new(wire.Announce); a.Parse(sc.Optional) {
 			return *a
 		}
+	case wire.KindAddress:
+		if a := new(wire.Address); a.Parse(sc.Optional) {
+			return *a
+		}
 	case wire.KindMarks:
 		if m, ok := wire.ParseMarks([]wire.Mark{}, sc.Optional); ok {
 			return marks(m)
@@ -69,11 +73,13 @@ var golden = map[string]frame{
 	"80 13 04 01bb 20010db8000000000000000000000001": wire.Announce{
 		Features: wire.Bundles, Direct: netip.MustParseAddrPort("[2001:db8::1]:443"),
 	},
-	"81 06 020102 9f0000":      marks{{Path: 2, Count: 258}, {Path: 31, Plain: true}},
-	"82 03 05 dc0b":            wire.Credit{Serial: 5, Bytes: 1500},
-	"82 06 01 ffffffff03":      wire.Credit{Serial: 1, Bytes: wire.Unlimited},
-	"83 02 ac02":               backlog(300),
-	"84 08 07 8020 68656c6c6f": &wire.Piece{Conn: 7, Offset: 4096, Data: []byte("hello")},
+	"81 06 020102 9f0000":                            marks{{Path: 2, Count: 258}, {Path: 31, Plain: true}},
+	"82 03 05 dc0b":                                  wire.Credit{Serial: 5, Bytes: 1500},
+	"82 06 01 ffffffff03":                            wire.Credit{Serial: 1, Bytes: wire.Unlimited},
+	"85 07 00 0fa0 c0000207":                         wire.Address{Addr: netip.MustParseAddrPort("192.0.2.7:4000")},
+	"85 13 01 01bb 20010db8000000000000000000000001": wire.Address{Addr: netip.MustParseAddrPort("[2001:db8::1]:443"), Closing: true},
+	"83 02 ac02":                                     backlog(300),
+	"84 08 07 8020 68656c6c6f":                       &wire.Piece{Conn: 7, Offset: 4096, Data: []byte("hello")},
 }
 
 func TestGoldenFrames(t *testing.T) {
@@ -89,6 +95,9 @@ func TestInvalidFrames(t *testing.T) {
 		"announce with half a port":       "80 02 0f 01",
 		"announce with port 0":            "80 07 0f 0000 c0000207",
 		"announce with a short address":   "80 06 0f 0fa0 c00002",
+		"empty address":                   "85 00",
+		"address without an IP":           "85 03 00 0fa0",
+		"address with port 0":             "85 07 01 0000 c0000207",
 		"half a mark":                     "81 02 0000",
 		"more marks than paths":           "81 63" + strings.Repeat("000000", framing.MaxPaths+1),
 		"credit without bytes":            "82 01 05",

@@ -19,7 +19,7 @@ type Client struct {
 func (h *Host) NewClient(cfg engine.Config, remote netip.AddrPort) *Client {
 	e := h.newEndpoint(&cfg)
 	e.client = engine.NewClient(cfg, clientHost{e}, nil)
-	e.engine = e.client
+	e.engine, e.unreachable = e.client, e.client.Unreachable
 	return &Client{endpoint: e, Engine: e.client, remote: remote}
 }
 

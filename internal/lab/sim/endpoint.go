@@ -14,15 +14,16 @@ const overdueStep = time.Microsecond
 
 // An endpoint is the event loop around one engine.Client or engine.Server.
 type endpoint struct {
-	host    *Host
-	engine  engine.Endpoint
-	client  *engine.Client // nil on a server
-	sockets map[engine.SocketID]*socket
-	timer   *Timer
-	inbox   []arrival
-	changed []*Conn // with callbacks to run
-	running bool
-	killed  bool
+	host        *Host
+	engine      engine.Endpoint
+	client      *engine.Client // nil on a server
+	unreachable func(time.Duration, engine.ICMPError)
+	sockets     map[engine.SocketID]*socket
+	timer       *Timer
+	inbox       []arrival
+	changed     []*Conn // with callbacks to run
+	running     bool
+	killed      bool
 }
 
 type arrival struct {
@@ -40,6 +41,17 @@ func (a arrival) on(route engine.Route) engine.Arrival {
 		ecn = engine.ECT
 	}
 	return engine.Arrival{Route: route, At: a.at, ECN: ecn}
+}
+
+func (a arrival) icmpError() engine.ICMPError {
+	e := engine.ICMPError{Route: engine.Route{Socket: a.socket.id, Remote: a.packet.Src}, Cause: engine.ErrRefused}
+	if a.packet.Unreachable {
+		e.Cause = ErrUnreachable
+	}
+	if e.Unquoted = a.socket.owner.host.Connected; !e.Unquoted {
+		e.Quote = a.packet.Data
+	}
+	return e
 }
 
 // newEndpoint also gives cfg a seed, unless it has one.
@@ -121,10 +133,8 @@ func (e *endpoint) readInbox(now time.Duration) {
 		s, p := a.socket, a.packet
 		switch {
 		case e.sockets[s.id] == nil: // closed since
-		case p.Refused && p.Unreachable:
-			e.client.Unreachable(now, engine.Route{Socket: s.id, Remote: p.Src}, ErrUnreachable, p.Data)
 		case p.Refused:
-			e.client.Unreachable(now, engine.Route{Socket: s.id, Remote: p.Src}, engine.ErrRefused, p.Data)
+			e.unreachable(now, a.icmpError())
 		case e.client != nil: // its sockets have one address each
 			e.engine.Receive(now, a.on(engine.Route{Socket: s.id, Remote: p.Src}), p.Data)
 		default:

@@ -36,8 +36,8 @@ type Host struct {
 	// Linux has one second.
 	ICMPInterval time.Duration
 
-	// Connected gives clients a connected socket for each path, as systems other
-	// than Linux do.
+	// Connected gives clients a connected socket for each path, and passes on no
+	// quotes of ICMP errors, as systems other than Linux do.
 	Connected bool
 
 	// MaxSockets limits how many sockets clients can open; 0: one for each
@@ -120,7 +120,7 @@ func (h *afterCost) Receive(p *Packet) { (*Host)(h).demultiplex(p) }
 func (h *Host) demultiplex(p *Packet) {
 	s := h.ports[p.Dst.Port()]
 	switch {
-	case s != nil && (s.remote == p.Src || !s.remote.IsValid() && (!p.Refused || s.owner.client != nil)):
+	case s != nil && (s.remote == p.Src || !s.remote.IsValid()):
 		s.owner.enqueue(s, p)
 	case p.Refused || h.Silent || !h.mayRefuse():
 		p.Release()

@@ -2,7 +2,9 @@ package sim
 
 import (
 	"fmt"
+	"maps"
 	"net/netip"
+	"slices"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
 )
@@ -19,7 +21,8 @@ type Server struct {
 	// Admitted counts connections, and gives each its logical port.
 	Admitted int
 
-	accept func(*Conn)
+	accept  func(*Conn)
+	private *socket // nil before Migrate
 }
 
 // Listen starts a server on port and on cfg.ServerPorts, at all the host's
@@ -34,7 +37,7 @@ func (h *Host) Listen(cfg engine.Config, port uint16, accept func(*Conn)) *Serve
 		h.bind(s.endpoint, netip.AddrPortFrom(h.Addr, p), netip.AddrPort{})
 	}
 	s.Engine = engine.NewServer(cfg, serverHost{s})
-	s.engine = s.Engine
+	s.engine, s.unreachable = s.Engine, s.Engine.Unreachable
 	return s
 }
 
@@ -42,6 +45,31 @@ func (h *Host) Listen(cfg engine.Config, port uint16, accept func(*Conn)) *Serve
 func (s *Server) StopAccepting() {
 	s.Engine.StopAccepting()
 	s.Wake()
+}
+
+// Migrate stops accepting, and has the clients move to a fresh port.
+func (s *Server) Migrate() {
+	s.StopAccepting()
+	if port, err := s.host.freePort(0); err == nil {
+		s.private = s.host.bind(s.endpoint, netip.AddrPortFrom(s.host.Addr, port), netip.AddrPort{})
+		s.Engine.Migrate(s.host.clock.now, port)
+	}
+}
+
+// Vacate closes the ports from before Migrate if every client has moved, and reports
+// whether it did.
+func (s *Server) Vacate() bool {
+	if s.private == nil || !s.Engine.Reaches(s.private.id) {
+		return false
+	}
+	for _, id := range slices.Sorted(maps.Keys(s.sockets)) {
+		if id != s.private.id {
+			s.host.unbind(s.sockets[id])
+			s.Engine.SocketClosed(s.host.clock.now, id)
+		}
+	}
+	s.Wake()
+	return true
 }
 
 // Shutdown tells all peers that their sessions are over, and closes the ports.
@@ -55,6 +83,13 @@ func (s *Server) Shutdown() {
 type serverHost struct{ *Server }
 
 func (s serverHost) Send(batches []engine.Batch) { s.send(batches) }
+
+func (s serverHost) LocalAddr(r engine.Route) netip.AddrPort {
+	if socket := s.sockets[r.Socket]; socket != nil {
+		return netip.AddrPortFrom(r.Local, socket.local.Port())
+	}
+	return netip.AddrPort{}
+}
 
 func (s serverHost) Admit(ec *engine.Conn) (port uint16, ok bool) {
 	if s.BacklogFull {

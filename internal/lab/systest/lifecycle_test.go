@@ -4,9 +4,11 @@ package systest
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"net"
 	"net/netip"
+	"runtime"
 	"syscall"
 	"testing"
 	"time"
@@ -16,6 +18,8 @@ import (
 	"github.com/cloudburst/cloudburst"
 	"github.com/cloudburst/cloudburst/internal/lab/relay"
 	"github.com/cloudburst/cloudburst/internal/lab/systest/rig"
+	"github.com/cloudburst/cloudburst/internal/lab/testbed/fabric"
+	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
 // requireLastWords reads slowly, and leaves the last part until p has exited.
@@ -103,7 +107,7 @@ func blockBoth(c net.Conn) func() (read, write error) {
 	return func() (error, error) { return <-readErr, <-writeErr }
 }
 
-func TestDeadPeerIsNoticedWithinPeerTimeout(t *testing.T) {
+func TestSilentPeerIsNoticedWithinPeerTimeout(t *testing.T) {
 	t.Parallel()
 	cfg := cloudburst.Config{PeerTimeout: time.Second}
 	server := func(t *testing.T) (*peer, net.Conn) {
@@ -116,22 +120,16 @@ func TestDeadPeerIsNoticedWithinPeerTimeout(t *testing.T) {
 	}
 	for name, tc := range map[string]struct {
 		start       func(*testing.T) (*peer, net.Conn)
-		killed      bool
 		read, write error
 	}{
-		"killed server":   {server, true, syscall.ECONNRESET, syscall.EPIPE},
-		"vanished server": {server, false, syscall.ETIMEDOUT, syscall.ETIMEDOUT},
-		"killed client":   {client, true, syscall.ETIMEDOUT, syscall.ETIMEDOUT},
+		"vanished server": {server, syscall.ETIMEDOUT, syscall.ETIMEDOUT},
+		"vanished client": {client, syscall.ETIMEDOUT, syscall.ETIMEDOUT},
 	} {
 		t.Run(name, func(t *testing.T) {
 			inOwnProcess(t, func() {
 				rig.Within(t, cfg.PeerTimeout*6/5, func() time.Duration {
 					p, c := tc.start(t)
-					if tc.killed {
-						p.kill()
-					} else {
-						p.vanish(t)
-					}
+					p.vanish(t)
 					start := time.Now()
 					read, write := blockBoth(c)()
 					require.ErrorIs(t, read, tc.read)
@@ -144,6 +142,54 @@ func TestDeadPeerIsNoticedWithinPeerTimeout(t *testing.T) {
 	}
 }
 
+// The peer is on another host, since Linux limits the rate of ICMP errors only there.
+func TestKilledPeerIsNoticedByItsClosedPorts(t *testing.T) {
+	t.Parallel()
+	starts := map[string]func(*testing.T, *fabric.Fabric) (*peer, net.Conn){
+		"server": func(t *testing.T, f *fabric.Fabric) (*peer, net.Conn) {
+			p := startPeerOn(t, f, fabric.B1, "echo", netip.AddrPortFrom(lanAddr(2).v4, 0).String())
+			return p, rig.Dial(t, new(cloudburst.Dialer), p.ready)
+		},
+		"client": func(t *testing.T, f *fabric.Fabric) (*peer, net.Conn) {
+			// With several shards, most errors reach the socket of another.
+			runtime.GOMAXPROCS(8)
+			l := rig.ListenOn(t, cloudburst.Config{}, "tcp", ":0")
+			address := netip.AddrPortFrom(lanAddr(1).v4, rig.AddrPort(l.Addr()).Port()).String()
+			for range 16 {
+				rig.Dial(t, new(cloudburst.Dialer), address)
+				rig.Accept(t, l)
+			}
+			return startPeerOn(t, f, fabric.B1, "idle", address, "1"), rig.Accept(t, l)
+		},
+	}
+	for name, start := range starts {
+		for load, bound := range map[string]time.Duration{"write": 1500 * time.Millisecond, "idle": 5 * time.Second} {
+			if name == "client" && !udp.OpenHearsErrors {
+				bound += time.Second // the portable listener starts to watch after the host's first ICMP errors
+			}
+			t.Run(name+" "+load, func(t *testing.T) {
+				onLAN(t, func(f *fabric.Fabric) {
+					rig.Within(t, bound, func() time.Duration {
+						p, c := start(t, f)
+						time.Sleep(600 * time.Millisecond)
+						p.kill()
+						killed := time.Now()
+						if load == "write" {
+							_, _ = c.Write([]byte{1}) // a keep-alive may have found the port closed already
+						}
+						_, err := io.Copy(io.Discard, c)
+						require.ErrorIs(t, err, syscall.ECONNRESET)
+						took := time.Since(killed)
+						_, err = c.Write([]byte{1})
+						require.ErrorIs(t, err, syscall.EPIPE)
+						return took
+					})
+				})
+			})
+		}
+	}
+}
+
 func TestKilledClientHarmsNoOther(t *testing.T) {
 	t.Parallel()
 	inOwnProcess(t, func() {
@@ -152,8 +198,9 @@ func TestKilledClientHarmsNoOther(t *testing.T) {
 		orphan := rig.Accept(t, k.Listener)
 		p.kill()
 		for range 100 { // each write draws ICMP errors onto the listener's only socket
-			_, err := orphan.Write(make([]byte, 100))
-			require.NoError(t, err)
+			if _, err := orphan.Write(make([]byte, 100)); err != nil {
+				require.True(t, errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE), err)
+			}
 			require.NoError(t, rig.Transfer(k.Server, k.Client, 20_000))
 		}
 		require.Zero(t, k.Listener.Stats().Drops.Send)

@@ -22,6 +22,7 @@ import (
 
 	"github.com/cloudburst/cloudburst"
 	"github.com/cloudburst/cloudburst/internal/lab/systest/rig"
+	"github.com/cloudburst/cloudburst/internal/lab/testbed/fabric"
 )
 
 // roleVar names the role of a process that is some test's peer.
@@ -136,7 +137,17 @@ type peer struct {
 
 func startPeer(t *testing.T, role string, args ...string) *peer {
 	t.Helper()
-	p := &peer{Cmd: exec.Command(os.Args[0], args...)}
+	return runPeer(t, exec.Command(os.Args[0], args...), role)
+}
+
+func startPeerOn(t *testing.T, f *fabric.Fabric, h fabric.Host, role string, args ...string) *peer {
+	t.Helper()
+	return runPeer(t, f.Command(t.Context(), h, os.Args[0], args...), role)
+}
+
+func runPeer(t *testing.T, cmd *exec.Cmd, role string) *peer {
+	t.Helper()
+	p := &peer{Cmd: cmd}
 	p.Env, p.Stderr = childEnv(roleVar, role), os.Stderr
 	p.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} // even a stopped peer goes with us
 	_, err := p.StdinPipe()

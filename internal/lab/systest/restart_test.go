@@ -3,7 +3,6 @@
 package systest
 
 import (
-	"context"
 	"io"
 	"net"
 	"net/http"
@@ -11,6 +10,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -23,9 +23,11 @@ import (
 
 var privatePort = cloudburst.Config{DirectAddress: netip.MustParseAddrPort("0.0.0.0:0")}
 
+var restartConfigs = map[string]cloudburst.Config{"plain": {}, "private port": privatePort}
+
 // serveAsSuccessor takes an address, and answers every HTTP request there with "new".
 func serveAsSuccessor(args []string) error {
-	l, err := (&cloudburst.ListenConfig{Config: privatePort}).Listen(context.Background(), "tcp", args[0])
+	l, err := cloudburst.Listen("tcp", args[0])
 	if err != nil {
 		return err
 	}
@@ -94,7 +96,7 @@ func handOver(t *testing.T, cfg cloudburst.Config, succeed func(address string))
 
 func TestReloadLosesNoCall(t *testing.T) {
 	t.Parallel()
-	for name, cfg := range map[string]cloudburst.Config{"plain": {}, "private port": privatePort} {
+	for name, cfg := range map[string]cloudburst.Config{"plain": {}, "private port": privatePort, "no migration": {DisableMigration: true}} {
 		t.Run(name, func(t *testing.T) {
 			inOwnProcess(t, func() {
 				handOver(t, cfg, func(address string) {
@@ -105,19 +107,75 @@ func TestReloadLosesNoCall(t *testing.T) {
 	}
 }
 
+func awaitFreePort(t *testing.T, address string) {
+	rig.Eventually(t, "the port is free", func() bool {
+		c, err := net.ListenPacket("udp", address)
+		if err != nil {
+			require.ErrorIs(t, err, syscall.EADDRINUSE)
+			return false
+		}
+		return c.Close() == nil
+	})
+}
+
 func TestRestartLosesNoCall(t *testing.T) {
 	t.Parallel()
-	inOwnProcess(t, func() {
-		handOver(t, privatePort, func(address string) {
-			rig.Eventually(t, "the port is free", func() bool {
-				c, err := net.ListenPacket("udp", address)
-				if err != nil {
-					require.ErrorIs(t, err, syscall.EADDRINUSE)
-					return false
-				}
-				return c.Close() == nil
+	for name, cfg := range restartConfigs {
+		t.Run(name, func(t *testing.T) {
+			inOwnProcess(t, func() {
+				rig.Within(t, 100*time.Millisecond, func() (took time.Duration) {
+					handOver(t, cfg, func(address string) {
+						start := time.Now()
+						awaitFreePort(t, address)
+						took = time.Since(start)
+						startPeer(t, "successor", address)
+					})
+					return took
+				})
 			})
-			startPeer(t, "successor", address)
+		})
+	}
+}
+
+func TestClientThatHasExitedDoesNotHoldUpAStop(t *testing.T) {
+	t.Parallel()
+	inOwnProcess(t, func() {
+		rig.Within(t, 1500*time.Millisecond, func() time.Duration {
+			l := rig.Listen(t, cloudburst.Config{})
+			p := startPeer(t, "idle", l.Addr().String(), "1")
+			c := rig.Accept(t, l)
+			p.kill()
+			start := time.Now()
+			require.NoError(t, l.Close())
+			c.Close()
+			require.NoError(t, l.Shutdown(rig.Context(t)))
+			took := time.Since(start)
+			startPeer(t, "successor", l.Addr().String())
+			return took
 		})
 	})
+}
+
+func TestReloadLeavesNoGapThoughAClientHasVanished(t *testing.T) {
+	t.Parallel()
+	for name, cfg := range restartConfigs {
+		t.Run(name, func(t *testing.T) {
+			inOwnProcess(t, func() {
+				rig.Within(t, 50*time.Millisecond, func() time.Duration {
+					l := rig.Listen(t, cfg)
+					address := l.Addr().String()
+					p := startPeer(t, "idle", address, "1")
+					rig.Accept(t, l)
+					p.vanish(t)
+					defer p.kill()
+					start := time.Now()
+					require.NoError(t, l.Close())
+					rig.Echo(rig.ListenOn(t, cfg, "tcp", address))
+					took := time.Since(start)
+					require.NoError(t, rig.Call(rig.Dial(t, new(cloudburst.Dialer), address), 100))
+					return took
+				})
+			})
+		})
+	}
 }
