@@ -155,7 +155,7 @@ func (c *client) awaitAll(backends int) {
 
 // A stream is a call that stays in flight until finish.
 type stream struct {
-	*testing.T
+	t *testing.T
 	pb.TestService_FullDuplexCallClient
 }
 
@@ -177,26 +177,26 @@ func (c *client) streams(n int) (streams []stream) {
 }
 
 func (s stream) echo() {
-	s.Helper()
-	require.NoError(s, s.Send(&pb.StreamingOutputCallRequest{Payload: payload(10)}))
+	s.t.Helper()
+	require.NoError(s.t, s.Send(&pb.StreamingOutputCallRequest{Payload: payload(10)}))
 	out, err := s.Recv()
-	require.NoError(s, err)
-	requirePayload(s.T, 10, out.Payload)
+	require.NoError(s.t, err)
+	requirePayload(s.t, 10, out.Payload)
 }
 
 func (s stream) peer() *peer.Peer {
-	p, _ := peer.FromContext(s.TestService_FullDuplexCallClient.Context())
+	p, _ := peer.FromContext(s.Context())
 	return p
 }
 
 // finish checks that the streams still work, and ends them.
 func finish(streams ...stream) {
 	for _, s := range streams {
-		s.Helper()
+		s.t.Helper()
 		s.echo()
-		require.NoError(s, s.CloseSend())
+		require.NoError(s.t, s.CloseSend())
 		_, err := s.Recv()
-		require.EqualError(s, err, "EOF")
+		require.EqualError(s.t, err, "EOF")
 	}
 }
 

@@ -106,6 +106,7 @@ func (c *policyConn) NewSubConn(addrs []resolver.Address, opts balancer.NewSubCo
 		c.mu.Unlock()
 		opts.StateListener(state)
 	}
+	//nolint:staticcheck // only several addresses are deprecated, and pick_first passes one
 	first, err := c.ClientConn.NewSubConn(addrs, observed)
 	return first, err
 }

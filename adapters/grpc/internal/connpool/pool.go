@@ -109,6 +109,7 @@ func (p *pool) add() *member {
 		p.update(m, state.ConnectivityState)
 	}
 	var err error
+	//nolint:staticcheck // only several addresses are deprecated, and pick_first passes one
 	if m.subConn, err = p.owner.ClientConn.NewSubConn(p.addrs, opts); err != nil {
 		return nil
 	}
