@@ -2,9 +2,12 @@ package main
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"io"
 	"log/slog"
 	"net"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -84,11 +87,31 @@ func (f *tunnelFlags) bind(cmd *cobra.Command, start func(tunnel.Config) (*tunne
 		if err != nil {
 			return err
 		}
-		end, err := start(cfg)
+		end, err := awaitPorts(cmd.Context(), cfg, start)
 		if err != nil {
 			return err
 		}
 		return end.Run(cmd.Context())
+	}
+}
+
+// awaitPorts repeats start for a while if a port is in use. A predecessor that has
+// just been signalled needs a few round trips to move its clients off its port.
+func awaitPorts(ctx context.Context, cfg tunnel.Config, start func(tunnel.Config) (*tunnel.Tunnel, error)) (*tunnel.Tunnel, error) {
+	const (
+		limit        = 2 * time.Second
+		pause        = 5 * time.Millisecond
+		windowsInUse = syscall.Errno(10048) // WSAEADDRINUSE, which Go does not map
+	)
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	for {
+		end, err := start(cfg)
+		inUse := errors.Is(err, syscall.EADDRINUSE) || errors.Is(err, windowsInUse)
+		if !inUse || ctx.Err() != nil {
+			return end, err
+		}
+		time.Sleep(pause)
 	}
 }
 

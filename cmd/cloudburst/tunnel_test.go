@@ -3,6 +3,7 @@ package main
 import (
 	"bufio"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -10,6 +11,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -79,6 +81,29 @@ func TestTunnelPeerTimeoutReachesTheTransport(t *testing.T) {
 	require.NoError(t, cmd.ParseFlags(strings.Fields("--listen 127.0.0.1:0 --to 127.0.0.1:7000 --peer-timeout 3s")))
 	require.ErrorIs(t, cmd.RunE(cmd, nil), io.EOF)
 	require.Equal(t, 3*time.Second, got)
+}
+
+func TestTunnelWaitsBrieflyForItsPort(t *testing.T) {
+	holder, err := net.ListenPacket("udp", "127.0.0.1:0")
+	require.NoError(t, err)
+	defer holder.Close()
+	_, inUse := tunnel.NewServer(tunnel.Config{Listen: holder.LocalAddr().String()})
+	require.Error(t, inUse)
+
+	synctest.Test(t, func(t *testing.T) {
+		startAfter := func(wait time.Duration) error {
+			freeAt := time.Now().Add(wait)
+			_, err := awaitPorts(t.Context(), tunnel.Config{}, func(tunnel.Config) (*tunnel.Tunnel, error) {
+				if time.Now().Before(freeAt) {
+					return nil, inUse
+				}
+				return new(tunnel.Tunnel), nil
+			})
+			return err
+		}
+		require.NoError(t, startAfter(time.Second))
+		require.Equal(t, inUse, startAfter(3*time.Second))
+	})
 }
 
 func TestTunnelCarriesHTTP(t *testing.T) {

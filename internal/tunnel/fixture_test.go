@@ -94,6 +94,7 @@ func newRig(t *testing.T, server, client Config) *rig {
 
 // newRelayedRig has a relay between the ends, which starts out healthy.
 func newRelayedRig(t *testing.T, server, client Config) (r *rig, network *relay.Relay) {
+	server.Transport.DisableMigration = true  // a stopping server would lead its clients past the relay
 	t.Cleanup(func() { _ = network.Close() }) // after both ends have stopped
 	r = newRigVia(t, server, client, func(address string) string {
 		var err error

@@ -1,6 +1,7 @@
 package tunnel
 
 import (
+	"errors"
 	"io"
 	"net"
 	"testing"
@@ -74,4 +75,47 @@ func TestStoppedEndWaitsForDeliveryThroughAnOutage(t *testing.T) {
 			require.Len(t, got, 50_000)
 		})
 	}
+}
+
+func TestServerRestartsWithARequestInFlightAndAnIdlePool(t *testing.T) {
+	plainAndTLS(t, func(t *testing.T, server, client Config) {
+		server.Drain = patience
+		r := newRig(t, server, client)
+		var pooled [][2]*net.TCPConn
+		for range 8 {
+			program, target := r.connect()
+			pooled = append(pooled, [2]*net.TCPConn{program, target})
+		}
+		program, target := r.connect()
+		transfer(t, program, target, "request")
+		for _, pair := range pooled[4:] { // these leave idle sessions at the client end
+			require.NoError(t, errors.Join(pair[0].Close(), pair[1].Close()))
+		}
+		r.client.awaitMetric(t, `cloudburst_tunnel_connections{endpoint="client"} 5`)
+
+		old := r.server
+		cfg := old.cfg
+		cfg.Listen, cfg.Metrics = old.address(), old.metrics.listener.Addr().String()
+		old.stop()
+		old.awaitLog(t, "draining")
+		require.Eventually(t, func() bool { // a plain socket binds as another process would
+			socket, err := net.ListenPacket("udp", cfg.Listen)
+			return err == nil && socket.Close() == nil
+		}, patience/2, time.Millisecond, "the port must be free during the drain")
+		r.server = start(t, NewServer, cfg)
+
+		for range 6 {
+			r.connect()
+		}
+		r.server.awaitMetric(t, `cloudburst_tunnel_connections{endpoint="server"} 6`)
+		for _, pair := range pooled[:4] {
+			transfer(t, pair[0], pair[1], "the old server still serves its pool")
+			require.NoError(t, errors.Join(pair[0].Close(), pair[1].Close()))
+		}
+		sendAll(t, target, program)
+		require.NoError(t, program.Close())
+		require.NoError(t, old.wait())
+		r.connect()
+		r.client.awaitMetric(t, `cloudburst_tunnel_connections_ended_total{endpoint="client",result="reset"} 0`)
+	})
 }

@@ -141,7 +141,7 @@ func (t *Tunnel) Run(ctx context.Context) error {
 		open.Go(func() { t.forward(connCtx, conn) })
 	}
 
-	freePorts() // waits for a call in progress, so the next line means that they are free
+	freePorts() // waits for a call that is in progress
 	t.cfg.Logger.Info("draining", "timeout", t.cfg.Drain)
 	defer time.AfterFunc(t.cfg.Drain, resetAll).Stop()
 	open.Wait()
