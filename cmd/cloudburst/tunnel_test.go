@@ -74,6 +74,7 @@ func startTunnelEnd(t *testing.T, ca []byte, pair testcert.Pair, args ...string)
 func TestTunnelPeerTimeoutReachesTheTransport(t *testing.T) {
 	var got time.Duration
 	cmd := new(cobra.Command)
+	cmd.SetContext(t.Context())
 	new(tunnelFlags).bind(cmd, func(cfg tunnel.Config) (*tunnel.Tunnel, error) {
 		got = cfg.Transport.PeerTimeout
 		return nil, io.EOF
