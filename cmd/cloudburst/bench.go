@@ -23,7 +23,8 @@ func newBenchCommand() *cobra.Command {
 		Long: `Measure CloudBurst beside TCP, MPTCP and QUIC. Every byte is checked. Tables go
 to standard output and progress to standard error.`,
 	}
-	cmd.AddCommand(newBenchFabricCommand(), newBenchLoopbackCommand(), newBenchServeCommand(), newBenchRunCommand(), newBenchAgentCommand())
+	cmd.AddCommand(newBenchFabricCommand(), newBenchLoopbackCommand(), newBenchServeCommand(), newBenchRunCommand(),
+		newBenchPlotCommand(), newBenchAgentCommand())
 	return cmd
 }
 
@@ -88,8 +89,8 @@ func newBenchRunCommand() *cobra.Command {
 		Use:   "run HOST:PORT",
 		Short: "Learn whether CloudBurst helps between two of your machines",
 		Long: `Measure against a 'bench serve' of your own. Neither end needs root. It ends with
-a verdict: CloudBurst helps, there is no clear difference, or keep TCP. The default
-load is about 70 Mbit/s; the incast and bulk scenarios fill the link.`,
+a verdict on whether CloudBurst helps, which weighs failures, p99 and the slowest
+calls. The default load is about 70 Mbit/s; the incast and bulk scenarios fill the link.`,
 		Example: `  cloudburst bench run 10.0.0.2:7400
   cloudburst bench run 10.0.0.2:7400 --scenarios grpc,bulk --plot tail.png`,
 		Args: func(cmd *cobra.Command, args []string) error {

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -51,6 +52,8 @@ func TestBenchRejectsBadCommandLines(t *testing.T) {
 		"bench fabric --background-cc a;b":           "congestion control",
 		"bench fabric -s fast-small --queue 5":       "unshaped",
 		"bench loopback --syscall-pass -1s":          "--syscall-pass",
+		"bench plot tail.png":                        "at least 2",
+		"bench plot tail.gif run.json":               "must end in",
 		"bench fabric -n 0":                          "--repeats",
 		"bench fabric -d 0s":                         "--duration",
 		"bench fabric --plot tail.gif":               "must end in",
@@ -78,6 +81,25 @@ func TestBenchRun(t *testing.T) {
 	assert.Equal(t, "tcp", results.Scenarios[0].Comparisons[0].Peer)
 	assert.Equal(t, report.NoVerdict, results.Scenarios[0].Verdicts[0].Outcome, "one short run decides nothing")
 	assert.FileExists(t, plot)
+
+	saved, again := filepath.Join(t.TempDir(), "run.json"), filepath.Join(t.TempDir(), "again.svg")
+	require.NoError(t, os.WriteFile(saved, []byte(stdout), 0o666))
+	status, _, stderr = executeLine(t.Context(), "bench plot", again, saved)
+	require.Equal(t, exitOK, status, stderr)
+	first, _ := os.ReadFile(plot)
+	second, _ := os.ReadFile(again)
+	assert.Equal(t, string(first), string(second), "the JSON holds all that the plot shows")
+}
+
+func TestBenchPlotRejectsOtherFiles(t *testing.T) {
+	for content, want := range map[string]string{"text": "is not a report", `{"scenarios": [{"rows": [{}]}]}`: "no latency curves"} {
+		saved, image := filepath.Join(t.TempDir(), "run.json"), filepath.Join(t.TempDir(), "tail.png")
+		require.NoError(t, os.WriteFile(saved, []byte(content), 0o666))
+		status, _, stderr := executeLine(t.Context(), "bench plot", image, saved)
+		assert.Equal(t, exitFailure, status)
+		assert.Contains(t, stderr, want)
+		assert.NoFileExists(t, image)
+	}
 }
 
 func TestBenchRunAgainstAnotherKindOfServer(t *testing.T) {

@@ -13,6 +13,7 @@ const (
 	P50     Metric = "p50"
 	P99     Metric = "p99"
 	P999    Metric = "p99.9"
+	Slowest Metric = "slowest"
 	Goodput Metric = "goodput"
 	Wire    Metric = "wire"
 	CPU     Metric = "cpu"
@@ -72,7 +73,10 @@ func costsOf(end string, cost func(*Figures) *Cost) []column {
 	}
 }
 
-var allColumns = slices.Concat(columns, costColumns)
+// slowestColumn serves the verdict, and is in no table.
+var slowestColumn = column{Slowest, "", lower, func(f *Figures) *float64 { return &f.Slowest }}
+
+var allColumns = slices.Concat(columns, costColumns, []column{slowestColumn})
 
 func (m Metric) column() column {
 	return allColumns[slices.IndexFunc(allColumns, func(c column) bool { return c.metric == m })]

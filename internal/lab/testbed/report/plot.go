@@ -217,6 +217,11 @@ func (t Tail) drawable() bool {
 	return len(t.Latencies) >= marksOnACurve && t.Nines > 0 && t.Nines <= maxNines
 }
 
+// HasCurves reports whether the scenario's panel would show anything.
+func (s Scenario) HasCurves() bool {
+	return slices.ContainsFunc(s.Rows, func(r Row) bool { return r.Tail.drawable() })
+}
+
 func (t Tail) curve() plotter.XYs {
 	const floor, ceiling = 1e-4, 1e9 // ms; a coarse clock can measure 0, which a log scale lacks
 	curve := make(plotter.XYs, len(t.Latencies))

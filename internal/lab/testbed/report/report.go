@@ -124,7 +124,8 @@ type Figures struct {
 	P99      float64  `json:"p99_ms,omitempty"`
 	P999     float64  `json:"p999_ms,omitempty"`
 	Max      float64  `json:"max_ms,omitempty"`
-	Rough    []Metric `json:"rough,omitempty"` // percentiles with under firmSamples beyond them
+	Slowest  float64  `json:"slowest_ms,omitempty"` // the geometric mean of the runs' Max
+	Rough    []Metric `json:"rough,omitempty"`      // percentiles with under firmSamples beyond them
 
 	CallRate     float64 `json:"calls_per_second,omitempty"`
 	Goodput      float64 `json:"goodput_mbit"`
@@ -203,7 +204,7 @@ func median(repeats []Figures) *Figures {
 }
 
 func sum(runs ...Run) (f Figures, sorted []time.Duration) {
-	var bytes, wire, cpu float64
+	var bytes, wire, cpu, logSlowest float64
 	var bystander []time.Duration
 	n := float64(len(runs))
 	for _, run := range runs {
@@ -225,6 +226,7 @@ func sum(runs ...Run) (f Figures, sorted []time.Duration) {
 		if run.Machine.Disturbed {
 			f.Disturbed++
 		}
+		logSlowest += math.Log(milliseconds(slowest(run.Latencies))) / n
 		bytes += float64(run.Bytes)
 		wire += float64(run.WireBytes)
 		cpu += float64(run.CPU.Microseconds())
@@ -233,9 +235,19 @@ func sum(runs ...Run) (f Figures, sorted []time.Duration) {
 	slices.Sort(bystander)
 	f.setLatencies(sorted)
 	f.BystanderP50, f.BystanderMax = milliseconds(Quantile(bystander, 0.5)), milliseconds(Quantile(bystander, 1))
+	if f.Slowest = f.Max; len(runs) > 1 {
+		f.Slowest = math.Exp(logSlowest)
+	}
 	f.Wire = ratio(wire, bytes)
 	f.CPU = ratio(cpu, float64(f.Calls))
 	return f, sorted
+}
+
+func slowest(latencies []time.Duration) time.Duration {
+	if len(latencies) == 0 {
+		return 0
+	}
+	return slices.Max(latencies)
 }
 
 // firmSamples is how many samples must lie beyond a percentile for it to be

@@ -36,8 +36,9 @@ func sample() Scenario {
 func TestRowPoolsItsRuns(t *testing.T) {
 	row := NewRow("x", ramp(time.Millisecond, 100e6), ramp(3*time.Millisecond, 300e6))
 	rough := []Metric{P999}
-	assert.Equal(t, Figures{Calls: 1000, Samples: 1000, P50: 500, P99: 990, P999: 999, Max: 1000, Rough: rough, Goodput: 100, Wire: 1.25, CPU: 50}, row.Repeats[0])
-	assert.Equal(t, Figures{Calls: 2000, Samples: 2000, P50: 750, P99: 2940, P999: 2994, Max: 3000, Rough: rough, Goodput: 200, Wire: 1.25, CPU: 50}, row.Figures)
+	assert.Equal(t, Figures{Calls: 1000, Samples: 1000, P50: 500, P99: 990, P999: 999, Max: 1000, Slowest: 1000, Rough: rough, Goodput: 100, Wire: 1.25, CPU: 50}, row.Repeats[0])
+	assert.InDelta(t, 1732, row.Slowest, 0.1)
+	assert.Equal(t, Figures{Calls: 2000, Samples: 2000, P50: 750, P99: 2940, P999: 2994, Max: 3000, Slowest: row.Slowest, Rough: rough, Goodput: 200, Wire: 1.25, CPU: 50}, row.Figures)
 }
 
 func TestPercentilesNeedSamplesBeyondThem(t *testing.T) {

@@ -14,12 +14,14 @@ type Outcome string
 const (
 	Helps     Outcome = "helps"
 	Unclear   Outcome = "unclear"
+	Mixed     Outcome = "mixed"
 	KeepTCP   Outcome = "keep-tcp"
 	NoVerdict Outcome = "none"
 )
 
 var headlines = map[Outcome]string{
 	Helps: "CloudBurst helps", Unclear: "There is no clear difference", KeepTCP: "Keep TCP", NoVerdict: "No verdict",
+	Mixed: "It depends on whether p99 or the slowest calls matter more to you",
 }
 
 // clearFactor is how far from 1 a ratio must lie to be worth acting on. Its
@@ -33,6 +35,8 @@ type Verdict struct {
 	TLS       bool    `json:"tls"`
 	Outcome   Outcome `json:"outcome"`
 	Text      string  `json:"text"`
+	// MoreRepeats estimates how many more repeats would decide an Unclear outcome.
+	MoreRepeats int `json:"more_repeats,omitempty"`
 }
 
 // Judge adds a verdict on two rows, if the scenario has both. The metric that
@@ -43,35 +47,39 @@ func (s *Scenario) Judge(transport, tcp string, tls bool, matters Metric) {
 	if !haveOurs || !haveTheirs {
 		return
 	}
-	outcome, reason := judge(ours, theirs, matters)
-	text := headlines[outcome] + ": " + reason + "."
+	outcome, reason, evidence := judge(ours, theirs, matters)
+	v := Verdict{Transport: transport, Peer: tcp, TLS: tls, Outcome: outcome, Text: headlines[outcome] + ": " + reason + "."}
 	if outcome != NoVerdict {
-		text += price(ours, theirs)
+		v.Text += price(ours, theirs)
 	}
-	s.Verdicts = append(s.Verdicts, Verdict{Transport: transport, Peer: tcp, TLS: tls, Outcome: outcome, Text: text})
+	if outcome == Unclear && combine(evidence) == Unclear {
+		advice, more := advise(evidence, min(len(ours.Repeats), len(theirs.Repeats)))
+		v.Text, v.MoreRepeats = v.Text+advice, more
+	}
+	s.Verdicts = append(s.Verdicts, v)
 }
 
-func judge(ours, theirs Row, matters Metric) (Outcome, string) {
+func judge(ours, theirs Row, matters Metric) (Outcome, string, []Comparison) {
 	for _, row := range []Row{ours, theirs} {
 		if row.Error != "" {
-			return NoVerdict, fmt.Sprintf("%s could not be measured (%s)", row.Transport, row.Error)
+			return NoVerdict, fmt.Sprintf("%s could not be measured (%s)", row.Transport, row.Error), nil
 		}
 		if row.Calls == 0 {
-			return NoVerdict, row.Transport + " made no calls"
+			return NoVerdict, row.Transport + " made no calls", nil
 		}
 	}
 	failed := fmt.Sprintf("%d of %d calls failed over CloudBurst, and %d of %d over TCP", ours.Failures, ours.Calls, theirs.Failures, theirs.Calls)
 	if outcome := judgeFailures(ours.Figures, theirs.Figures); outcome != Unclear {
-		return outcome, failed
+		return outcome, failed, nil
 	}
-	outcome, reason := judgeFigures(ours, theirs, matters)
+	outcome, reason, evidence := judgeFigures(ours, theirs, matters)
 	if ours.Failures+theirs.Failures > 0 {
 		reason += "; " + failed
 	}
 	if outcome == Helps && ours.Failures > theirs.Failures {
 		outcome = Unclear
 	}
-	return outcome, reason
+	return outcome, reason, evidence
 }
 
 // judgeFailures asks whether the rates of failure differ by more than two
@@ -89,27 +97,60 @@ func judgeFailures(ours, theirs Figures) Outcome {
 	return Unclear
 }
 
-// judgeFigures goes by the metric that matters. Where the tail does not decide,
-// the median may, unless the tail leans the other way.
-func judgeFigures(ours, theirs Row, matters Metric) (Outcome, string) {
+// judgeFigures goes by the metric that matters, and if that is P99 also by the far
+// tail. Where these do not decide, the median may, unless p99 leans the other way.
+// It returns the comparisons that could decide, too.
+func judgeFigures(ours, theirs Row, matters Metric) (outcome Outcome, reason string, evidence []Comparison) {
 	main, ok := matters.column().compare(ours, theirs)
 	if !ok {
-		return NoVerdict, fmt.Sprintf("there are too few calls for a %s; raise --duration", matters)
+		return NoVerdict, fmt.Sprintf("there are too few calls for a %s; raise --duration", matters), nil
 	}
-	outcome, reason := main.outcome(), main.describe(ours, theirs)
+	reason = "CloudBurst's " + main.describe(ours, theirs)
 	if main.High == 0 {
-		return NoVerdict, reason + ", but these runs give no interval; raise --repeats or --duration"
-	}
-	if median, ok := P50.column().compare(ours, theirs); ok && matters == P99 {
-		reason += ", and " + median.describe(ours, theirs)
-		if o := median.outcome(); outcome == Unclear && (o == Helps) == (main.Value < 1) {
-			outcome = o
-		}
+		return NoVerdict, reason + ", but these runs give no interval; raise --repeats or --duration", nil
 	}
 	if main.Rough {
-		reason += "; few calls lie beyond that " + string(matters)
+		reason += ", though few calls lie beyond it"
 	}
-	return outcome, reason
+	evidence = []Comparison{main}
+	if matters != P99 {
+		return main.outcome(), reason, evidence
+	}
+	if far, ok := farTail(ours, theirs); ok {
+		reason, evidence = reason+". Its "+far.describe(ours, theirs), append(evidence, far)
+	}
+	outcome = combine(evidence)
+	if median, ok := P50.column().compare(ours, theirs); ok {
+		reason += ". Its " + median.describe(ours, theirs)
+		if outcome == Unclear && (median.Value < 1) == (main.Value < 1) {
+			outcome, evidence = median.outcome(), append(evidence, median)
+		}
+	}
+	return outcome, reason, evidence
+}
+
+// farTail compares p99.9 if that is firm and clear, and else the slowest call of
+// each run. A rare stall can be in every run and yet move no firm percentile.
+func farTail(ours, theirs Row) (Comparison, bool) {
+	if c, ok := P999.column().compare(ours, theirs); ok && !c.Rough && c.outcome() != Unclear {
+		return c, true
+	}
+	c, ok := Slowest.column().compare(ours, theirs)
+	return c, ok && c.High > 0
+}
+
+// combine returns what the clear comparisons say, or Mixed if they disagree.
+func combine(evidence []Comparison) Outcome {
+	outcome := Unclear
+	for _, c := range evidence {
+		switch o := c.outcome(); {
+		case outcome == Unclear:
+			outcome = o
+		case o != Unclear && o != outcome:
+			return Mixed
+		}
+	}
+	return outcome
 }
 
 func (c Comparison) outcome() Outcome {
@@ -129,15 +170,18 @@ func (c Comparison) outcome() Outcome {
 }
 
 func (c Comparison) describe(ours, theirs Row) string {
-	col, unit := c.Metric.column(), "ms"
-	if c.Metric == Goodput {
+	col, name, unit := c.Metric.column(), string(c.Metric), "ms"
+	switch c.Metric {
+	case Goodput:
 		unit = "Mbit/s"
+	case Slowest:
+		name = "slowest call in a typical run"
 	}
 	interval := ""
 	if c.High > 0 {
 		interval = fmt.Sprintf(", 95%% interval %s to %s", threeDigits(c.Low), threeDigits(c.High))
 	}
-	return fmt.Sprintf("CloudBurst's %s is %s %s against TCP's %s (%s×%s)", c.Metric,
+	return fmt.Sprintf("%s is %s %s against TCP's %s (%s×%s)", name,
 		threeDigits(col.of(ours.Figures)), unit, threeDigits(col.of(theirs.Figures)), threeDigits(c.Value), interval)
 }
 

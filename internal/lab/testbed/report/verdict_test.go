@@ -1,8 +1,10 @@
 package report
 
 import (
+	"fmt"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -57,6 +59,60 @@ func TestVerdicts(t *testing.T) {
 		require.NoError(t, Report{Scenarios: []Scenario{s}}.WriteVerdicts(&b))
 		assert.Equal(t, "Verdict on raw, with TLS: "+s.Verdicts[0].Text, strings.Join(strings.Fields(b.String()), " "), name)
 	}
+}
+
+func verdict(ours, theirs Row) Verdict {
+	s := Scenario{Rows: []Row{ours, theirs}}
+	s.Judge(ours.Transport, theirs.Transport, false, P99)
+	return s.Verdicts[0]
+}
+
+// stalling returns a row of ten runs of 750 calls, which are ramps of about that
+// step in µs. In each run the slowest call is replaced by a stall of about that many ms.
+func stalling(name string, step, stall float64) Row {
+	runs := make([]Run, 10)
+	for i := range runs {
+		luck := 1 + 0.03*float64(i)
+		runs[i] = ramp(time.Duration(step*luck*1000), 0)
+		runs[i].Calls, runs[i].Latencies = 750, runs[i].Latencies[250:]
+		runs[i].Latencies[0] = time.Duration(stall * luck * 1e6)
+	}
+	return NewRow(name, runs...)
+}
+
+// At 1% loss TCP's slowest call waits for a retransmission timeout in every run,
+// but such calls are too few to move its p99.
+func TestVerdictWeighsTheFarTail(t *testing.T) {
+	tcp := stalling("tcp", 10, 211)
+	v := verdict(stalling("cb", 10, 50), tcp)
+	assert.Equal(t, Helps, v.Outcome)
+	assert.Contains(t, v.Text, "slowest call in a typical run is 56.6 ms against TCP's 239")
+
+	assert.Equal(t, KeepTCP, verdict(stalling("cb", 10, 800), tcp).Outcome)
+	assert.Equal(t, Mixed, verdict(stalling("cb", 20, 50), tcp).Outcome)
+	assert.Equal(t, Mixed, verdict(stalling("cb", 5, 800), tcp).Outcome)
+}
+
+func TestOneStallDecidesNothing(t *testing.T) {
+	unlucky := ramp(10*time.Microsecond, 0)
+	unlucky.Latencies[0] = time.Second
+	usual := ramp(10*time.Microsecond, 0)
+	assert.Equal(t, Unclear, verdict(NewRow("cb", usual, usual, usual), NewRow("tcp", usual, unlucky, usual)).Outcome)
+}
+
+func TestOpenVerdictSaysHowManyMoreRepeats(t *testing.T) {
+	ours, theirs := []float64{6, 8, 10}, []float64{9, 10, 11}
+	open := verdict(repeats("cb", ours...), repeats("tcp", theirs...))
+	require.Equal(t, Unclear, open.Outcome)
+	require.Positive(t, open.MoreRepeats)
+	assert.Contains(t, open.Text, fmt.Sprintf("--repeats %d would decide it", 3+open.MoreRepeats))
+
+	more := func(steps []float64) []float64 { return slices.Repeat(steps, maxRepeats)[:3+open.MoreRepeats] }
+	assert.Equal(t, Helps, verdict(repeats("cb", more(ours)...), repeats("tcp", more(theirs)...)).Outcome)
+
+	level := verdict(repeats("cb", 10, 10, 10.01), repeats("tcp", 10, 10.01, 10))
+	assert.Zero(t, level.MoreRepeats)
+	assert.Contains(t, level.Text, "more repeats would not change this")
 }
 
 // Two transports are the same, and each run has luck of its own.
