@@ -129,8 +129,9 @@ It picks rates that this machine can forward, unless --slowdown, --spine-rate or
 and marked if that does not help.
 
 Transports: cloudburst, cloudburst-tls, tcp, tcp-tls, tcp-tuned, tcp-reroute,
-tcp-hedged, tcp-bbr, mptcp and quic; bare-udp, the limit on a healthy network; and
-burst, the published design, with its variants burst-a, burst-b and burst-c.`,
+tcp-hedged, tcp-bbr, mptcp and quic; cloudburst-pool and tcp-pool, for gRPC;
+bare-udp, the limit on a healthy network; and burst, the published design, with
+its variants burst-a, burst-b and burst-c.`,
 		Example: `  sudo cloudburst bench fabric -s fast,congested --plot tail.png
   sudo cloudburst bench fabric -s loss --loss 5 --workload grpc -t cloudburst,tcp-tuned
   sudo cloudburst bench fabric -s marking --background-cc bbr --json marking.json`,

@@ -54,6 +54,7 @@ func TestBenchRejectsBadCommandLines(t *testing.T) {
 		"bench loopback --syscall-pass -1s":          "--syscall-pass",
 		"bench plot tail.png":                        "at least 2",
 		"bench plot tail.gif run.json":               "must end in",
+		"bench fabric -s mixed -t cloudburst-pool":   "is for gRPC",
 		"bench fabric -n 0":                          "--repeats",
 		"bench fabric -d 0s":                         "--duration",
 		"bench fabric --plot tail.gif":               "must end in",

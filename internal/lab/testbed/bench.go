@@ -100,8 +100,12 @@ func (b Bench) runScenario(ctx context.Context, s Scenario, count *counter) (rep
 }
 
 func (b Bench) job(s Scenario, spec transport.Spec, repeat int) Job {
-	job := Job{Spec: spec, Load: s.Load, Downloads: s.Downloads, Warmup: b.Warmup, Duration: b.Duration, Seed: uint64(repeat + 1)}
-	job.Load.Hedged = spec.Hedged
+	job := Job{Spec: spec, Load: s.Load, Warmup: b.Warmup, Duration: b.Duration, Seed: uint64(repeat + 1)}
+	job.Load.Hedged, job.Load.ConnectionPool = spec.Hedged, spec.ConnectionPool
+	if s.Downloads != nil { // nobody would hedge a download
+		job.Downloads = new(*s.Downloads)
+		job.Downloads.ConnectionPool = spec.ConnectionPool
+	}
 	if s.link() != nil {
 		job.Warmup = 0 // how a sender first meets the link is part of the question
 	}

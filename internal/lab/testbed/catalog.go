@@ -135,8 +135,7 @@ func standardScenarios() (all []Scenario) {
 }
 
 func coreScenarios() []Scenario {
-	raw, twoDownloads := workload.Default(workload.Raw), workload.Bulk()
-	twoDownloads.Callers = 2
+	raw := workload.Default(workload.Raw)
 	return []Scenario{
 		{Name: "clean", Title: "A healthy network", Load: raw},
 		{Name: "loss", Title: "1% loss", Load: raw, Loss: onePercent},
@@ -153,9 +152,15 @@ func coreScenarios() []Scenario {
 		{Name: "small-loss", Title: "Small calls, 2% loss", Load: smallCalls(500, 100, 400, 700, 1000), FixedRate: true, Loss: spineLoss{2, 2, 2, 2}},
 		{Name: "busy-host", Title: "1% loss, busy processors", Load: raw, Loss: onePercent, Spinners: 2 * runtime.NumCPU()},
 		{Name: "fan-in", Title: "Many servers answer at once", Load: workload.Incast(), Listeners: workload.Incast().Callers},
-		{Name: "mixed", Title: "Calls beside the client's own downloads", Load: smallCalls(500, 200, 1000, 5000, 20_000),
-			Downloads: &twoDownloads, Baselines: tunedTCP},
+		mixedScenario("mixed", "Calls beside the client's own downloads", workload.Raw),
 	}
+}
+
+// mixedScenario returns short calls beside two downloads of the same client.
+func mixedScenario(name, title string, kind workload.Kind) Scenario {
+	calls, downloads := smallCalls(500, 200, 1000, 5000, 20_000), workload.Bulk()
+	calls.Kind, downloads.Kind, downloads.Callers = kind, kind, 2
+	return Scenario{Name: name, Title: title, Load: calls, Downloads: &downloads, Baselines: tunedTCP}
 }
 
 // sharingScenarios returns uploads through one bottleneck, beside the kernel's TCP as it comes.
@@ -188,14 +193,16 @@ func layerScenarios() []Scenario {
 	for _, kind := range []workload.Kind{workload.GRPC, workload.HTTP} {
 		s, name := Scenario{Load: workload.Default(kind), Baselines: tunedTCP}, "HTTP"
 		if kind == workload.GRPC { // it has TLS on every transport
-			s.Transports, name = []string{"cloudburst", "tcp", "tcp-tuned", "mptcp", "quic"}, "gRPC"
+			s.Transports, name = append([]string{"cloudburst", "tcp"}, bestBaselines...), "gRPC"
 		}
 		lossy, congested := s, s
 		lossy.Name, lossy.Title, lossy.Loss = string(kind)+"-loss", name+", 1% loss", onePercent
 		congested.Name, congested.Title, congested.Background = string(kind)+"-congested", name+" beside downloads", downloads(3)
 		all = append(all, lossy, congested)
 	}
-	return append(all,
+	mixed := mixedScenario("grpc-mixed", "gRPC calls beside the client's own downloads", workload.GRPC)
+	mixed.Transports = []string{"cloudburst-pool", "cloudburst", "tcp-pool", "tcp-tuned"}
+	return append(all, mixed,
 		Scenario{Name: "yamux-loss", Title: "yamux, 1% loss", Load: workload.Default(workload.Yamux), Loss: onePercent},
 		Scenario{Name: "dial-loss", Title: "New connections, 1% loss", Load: workload.Default(workload.Dial), Loss: onePercent})
 }
@@ -237,61 +244,4 @@ func paperScenarios() []Scenario {
 		})
 	}
 	return all
-}
-
-// LoopbackScenarios returns the groups "core", "layers" and "footprint".
-func LoopbackScenarios() []Scenario {
-	scenario := func(name string, kind workload.Kind, callers, request, response int) Scenario {
-		load := workload.Bulk()
-		load.Kind, load.Callers, load.RequestSize, load.Sizes = kind, callers, request, []int{response}
-		title := fmt.Sprintf("%s: %d × %d bytes", kind, callers, response)
-		return Scenario{Name: name, Title: title, Load: load, Transports: withBare(besideTCP...)}
-	}
-	var footprint []Scenario
-	for _, n := range []int{1000, 10_000} {
-		s := scenario(fmt.Sprintf("servers-%d", n), workload.Raw, n, 100, 200)
-		s.Title, s.Addresses, s.Load.Rate = fmt.Sprintf("%d servers", n), n, 5000
-		s.Transports = besideTCP
-		footprint = append(footprint, s)
-	}
-	warm := scenario("dial", workload.Dial, 3, 64, 1_000_000)
-	warm.Title, warm.Load.Rounds = "New connections", true
-	warm.Transports = besideTCP
-	cold := warm
-	cold.Name, cold.Title, cold.Cold = "dial-cold", "New connections of new dialers", true
-	return slices.Concat(
-		group("core", []Scenario{
-			scenario("many-small", workload.Raw, 256, 100, 200),
-			scenario("many-medium", workload.Raw, 64, 200, 20_000),
-			scenario("message", workload.Raw, 1, 64, 93_000),
-			scenario("bulk", workload.Raw, 1, 1500, 4_000_000),
-			scenario("echo", workload.Raw, 1, 64, 64),
-		}),
-		group("layers", []Scenario{
-			scenario("http", workload.HTTP, 256, 100, 200),
-			scenario("grpc", workload.GRPC, 256, 100, 200),
-			scenario("grpc-medium", workload.GRPC, 32, 200, 5000),
-			scenario("dial-medium", workload.Dial, 4, 200, 5000),
-		}),
-		group("footprint", append(footprint, warm, cold)))
-}
-
-// RemoteScenarios returns one scenario for each workload, for a network that we
-// know nothing about.
-func RemoteScenarios() []Scenario {
-	titles := map[string]string{
-		"raw": "Calls on pooled connections", "grpc": "gRPC calls", "http": "HTTP requests", "yamux": "yamux streams",
-		"dial": "Calls on new connections", "incast": "Many responses at once", "bulk": "Large responses",
-	}
-	var all []Scenario
-	for _, name := range workload.Names() {
-		load, _ := workload.Named(name) // it knows its own names
-		s := Scenario{Name: name, Title: titles[name], Load: load, Verdict: true,
-			Transports: []string{"cloudburst", "tcp", "cloudburst-tls", "tcp-tls", "quic"}}
-		if load.Kind == workload.GRPC { // it has TLS on every transport
-			s.Transports = []string{"cloudburst", "tcp", "quic"}
-		}
-		all = append(all, s)
-	}
-	return group("all", all)
 }

@@ -17,7 +17,7 @@ import (
 type Job struct {
 	Spec             transport.Spec
 	Load             workload.Load
-	Downloads        *workload.Load // on further connections of the same dialer
+	Downloads        *workload.Load // of the same dialer
 	Servers          []netip.AddrPort
 	Client           netip.Addr // of the interface on which to count what it sends
 	CAPEM            []byte
@@ -69,7 +69,7 @@ func warmUp(ctx context.Context, job Job) (c *client, err error) {
 	}
 	c.connect = time.Since(start)
 	if job.Downloads != nil {
-		c.downloads, err = workload.Connect(ctx, *job.Downloads, servers...)
+		c.downloads, err = workload.ConnectBeside(ctx, c.pool, *job.Downloads, servers...)
 	}
 	if err == nil {
 		err = c.dialer.Verify()

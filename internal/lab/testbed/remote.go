@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/lab/testbed/transport"
+	"github.com/cloudburst/cloudburst/internal/lab/testbed/workload"
 )
 
 const (
@@ -87,4 +88,24 @@ func (r *Remote) Measure(ctx context.Context, _ Scenario, job Job) (Measurement,
 	}
 	defer c.close()
 	return measure(func() (Status, error) { return r.fetchStatus(ctx) }, c.run)
+}
+
+// RemoteScenarios returns one scenario for each workload, for a network that we
+// know nothing about.
+func RemoteScenarios() []Scenario {
+	titles := map[string]string{
+		"raw": "Calls on pooled connections", "grpc": "gRPC calls", "http": "HTTP requests", "yamux": "yamux streams",
+		"dial": "Calls on new connections", "incast": "Many responses at once", "bulk": "Large responses",
+	}
+	var all []Scenario
+	for _, name := range workload.Names() {
+		load, _ := workload.Named(name) // it knows its own names
+		s := Scenario{Name: name, Title: titles[name], Load: load, Verdict: true,
+			Transports: []string{"cloudburst", "tcp", "cloudburst-tls", "tcp-tls", "quic"}}
+		if load.Kind == workload.GRPC { // it has TLS on every transport
+			s.Transports = []string{"cloudburst", "tcp", "quic"}
+		}
+		all = append(all, s)
+	}
+	return group("all", all)
 }

@@ -22,7 +22,7 @@ type Scenario struct {
 	Title       string // for a plot
 
 	Load      workload.Load
-	Downloads *workload.Load // on further connections of the same dialer
+	Downloads *workload.Load // of the same dialer, and under gRPC of the same client
 	FixedRate bool           // the load is light on any fabric, so SlowDown keeps its rate
 	Cold      bool           // each connection has a dialer of its own
 	Addresses int            // on loopback: the client calls this many servers
@@ -161,6 +161,8 @@ func (s Scenario) specs() ([]transport.Spec, error) {
 			return nil, fmt.Errorf("transport %s is named twice", name)
 		case spec.NeedsFabric() && s.Fabric == nil:
 			return nil, fmt.Errorf("transport %s needs hosts that are set up for it, so only `bench fabric` runs it", name)
+		case spec.ConnectionPool && s.Load.Kind != workload.GRPC:
+			return nil, fmt.Errorf("transport %s is for gRPC, which %s does not use", name, s.Name)
 		case s.Load.Kind == workload.Messages && (spec.Protocol != transport.CloudBurst || spec.TLS):
 			return nil, fmt.Errorf("transport %s cannot send the messages of %s", name, s.Name)
 		}
@@ -230,7 +232,9 @@ func (s Scenario) Conditions() string {
 	add(s.Addresses > 0, "%d servers", s.Addresses)
 	add(s.Listeners > 0, "%d listeners", s.Listeners)
 	if s.Downloads != nil {
-		add(true, "%d downloads on the same dialer", s.Downloads.Callers)
+		oneClient := s.Load.Kind == workload.GRPC && s.Downloads.Kind == workload.GRPC
+		add(oneClient, "%d downloads on the same gRPC client", s.Downloads.Callers)
+		add(!oneClient, "%d downloads on the same dialer", s.Downloads.Callers)
 	}
 	if s.Fabric != nil {
 		cfg := s.network()

@@ -41,6 +41,8 @@ type Spec struct {
 	Hedged  bool   // each call is made on two connections
 	CC      string // needs hosts with this congestion control
 
+	ConnectionPool bool // the gRPC client has cbgrpc.WithConnectionPool
+
 	// Burst mode, as published, and its variants. Whoever knows the network
 	// fills in Burst, and DSCP if OwnQueue is set.
 	Paper    bool // the LT code, sent open-loop
@@ -54,12 +56,14 @@ func specs() []Spec {
 	return []Spec{
 		{Name: "cloudburst", Protocol: CloudBurst},
 		{Name: "cloudburst-tls", Protocol: CloudBurst, TLS: true},
+		{Name: "cloudburst-pool", Protocol: CloudBurst, ConnectionPool: true},
 		{Name: "tcp", Protocol: TCP},
 		{Name: "tcp-tls", Protocol: TCP, TLS: true},
 		{Name: "tcp-tuned", Protocol: TCP, Tuned: true},
 		{Name: "tcp-reroute", Protocol: TCP, Tuned: true, Reroute: true},
 		{Name: "tcp-hedged", Protocol: TCP, Tuned: true, Hedged: true},
 		{Name: "tcp-bbr", Protocol: TCP, Tuned: true, CC: "bbr"},
+		{Name: "tcp-pool", Protocol: TCP, Tuned: true, ConnectionPool: true},
 		{Name: "mptcp", Protocol: MPTCP, Tuned: true},
 		{Name: "quic", Protocol: QUIC},
 		{Name: "bare-udp", Protocol: Bare},

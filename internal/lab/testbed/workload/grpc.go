@@ -13,6 +13,8 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
+
+	cbgrpc "github.com/cloudburst/cloudburst/adapters/grpc"
 )
 
 const (
@@ -46,11 +48,26 @@ type grpcCaller struct {
 }
 
 func newGRPCCaller(conn net.Conn) (caller, error) {
-	dial := dialOnce(conn)
-	client, err := grpc.NewClient("passthrough:///bench",
-		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return dial(ctx, "", "") }),
+	first := dialOnce(conn)
+	return newGRPCClient(conn, grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
+		return first(ctx, "", "")
+	}))
+}
+
+func newPooledGRPCCaller(conn net.Conn, dialMore DialFunc) (caller, error) {
+	first := dialOnce(conn)
+	return newGRPCClient(conn, cbgrpc.WithConnectionPool(), grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
+		if conn, err := first(ctx, "", ""); err == nil {
+			return conn, nil
+		}
+		return dialMore(ctx)
+	}))
+}
+
+func newGRPCClient(conn net.Conn, options ...grpc.DialOption) (caller, error) {
+	client, err := grpc.NewClient("passthrough:///bench", append(options,
 		grpc.WithTransportCredentials(insecure.NewCredentials()), // conn brings its own TLS
-		grpc.WithDefaultCallOptions(grpc.ForceCodecV2(bytesCodec{}), grpc.MaxCallRecvMsgSize(MaxResponseSize)))
+		grpc.WithDefaultCallOptions(grpc.ForceCodecV2(bytesCodec{}), grpc.MaxCallRecvMsgSize(MaxResponseSize)))...)
 	return grpcCaller{client, conn}, err
 }
 

@@ -57,6 +57,8 @@ type Load struct {
 	Distribution *Distribution
 	// Hedged makes each call on two connections, and takes the first answer.
 	Hedged bool
+	// ConnectionPool gives a gRPC client cbgrpc.WithConnectionPool.
+	ConnectionPool bool
 	// Upload makes Sizes those of the requests. A response is then one byte.
 	Upload bool
 	// Timeout ends a call. A failed call counts as having taken this long, and

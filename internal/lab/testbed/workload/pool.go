@@ -24,8 +24,7 @@ type Pool struct {
 	cancel  context.CancelFunc
 	closing sync.WaitGroup
 
-	mu     sync.Mutex
-	shared *link // for the kinds that have one connection
+	shared *sharedLink // for the kinds that have one connection
 
 	inner    []*Pool        // that carry the calls, if they are hedged
 	attempts sync.WaitGroup // at hedged calls; the slower one outlives its call
@@ -36,6 +35,12 @@ type Pool struct {
 type link struct {
 	caller
 	drop func()
+}
+
+// A sharedLink holds the link that all workers use, or nil after a failure.
+type sharedLink struct {
+	mu   sync.Mutex
+	link *link
 }
 
 // A worker is one of a Load's callers.
@@ -51,10 +56,20 @@ type worker struct {
 // Connect dials the connections of load, one by one, and makes a call on each.
 // They last until Close, or until ctx ends. The callers are dealt to the servers in turn.
 func Connect(ctx context.Context, load Load, servers ...DialFunc) (*Pool, error) {
+	return ConnectBeside(ctx, nil, load, servers...)
+}
+
+// ConnectBeside is Connect for a second load of the same program. If both loads are
+// of one kind that shares a connection, and neither is hedged, they share the same
+// one. first may be nil.
+func ConnectBeside(ctx context.Context, first *Pool, load Load, servers ...DialFunc) (*Pool, error) {
 	if err := load.Validate(); err != nil {
 		return nil, err
 	}
-	p := &Pool{load: load}
+	p := &Pool{load: load, shared: new(sharedLink)}
+	if first != nil && first.load.Kind == load.Kind {
+		p.shared = first.shared
+	}
 	p.ctx, p.cancel = context.WithCancel(ctx)
 	connect := p.connect
 	if load.Hedged {
@@ -97,7 +112,7 @@ func (p *Pool) newLink(dial DialFunc, deadline time.Time) (*link, error) {
 	if err != nil {
 		return nil, err
 	}
-	c, err := newCaller(p.load.Kind, conn)
+	c, err := newCaller(p.load, conn, dial)
 	if err != nil {
 		conn.Close()
 		return nil, err
@@ -119,12 +134,12 @@ func (w *worker) connect(deadline time.Time) (err error) {
 		}
 		return err
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.shared == nil {
-		p.shared, err = p.newLink(w.dial, deadline)
+	p.shared.mu.Lock()
+	defer p.shared.mu.Unlock()
+	if p.shared.link == nil {
+		p.shared.link, err = p.newLink(w.dial, deadline)
 	}
-	w.link = p.shared
+	w.link = p.shared.link
 	return err
 }
 
@@ -135,10 +150,10 @@ func (w *worker) disconnect() {
 		l.drop()
 		return
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.shared == l {
-		p.shared = nil
+	p.shared.mu.Lock()
+	defer p.shared.mu.Unlock()
+	if p.shared.link == l {
+		p.shared.link = nil
 		time.AfterFunc(p.load.Timeout, l.drop) // other calls on it may yet succeed
 	}
 }

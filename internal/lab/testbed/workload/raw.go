@@ -18,10 +18,14 @@ type caller interface {
 	io.Closer
 }
 
-// newCaller puts the layer of that kind on conn, which it takes over.
-func newCaller(kind Kind, conn net.Conn) (caller, error) {
-	switch kind {
+// newCaller puts the load's layer on conn, which it takes over. Only a gRPC client
+// with a connection pool dials more.
+func newCaller(load Load, conn net.Conn, dialMore DialFunc) (caller, error) {
+	switch load.Kind {
 	case GRPC:
+		if load.ConnectionPool {
+			return newPooledGRPCCaller(conn, dialMore)
+		}
 		return newGRPCCaller(conn)
 	case HTTP:
 		return newHTTPCaller(conn), nil

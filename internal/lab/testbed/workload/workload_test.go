@@ -297,3 +297,21 @@ func TestSizesStayWithTheirLatencies(t *testing.T) {
 		assert.Equal(t, j.size, res.Sizes[i])
 	}
 }
+
+func TestTwoGRPCLoadsShareOneClient(t *testing.T) {
+	server, _ := startServer(t)
+	for _, pooled := range []bool{false, true} {
+		var dials atomic.Int32
+		dial := tap(server, &dials, nil)
+		load := smallLoad(GRPC)
+		load.Rate, load.ConnectionPool = 0, pooled
+		second, err := ConnectBeside(t.Context(), connect(t, load, dial), load, dial)
+		require.NoError(t, err)
+		t.Cleanup(second.Close)
+		assert.EqualValues(t, 1, dials.Load())
+		require.Eventually(t, func() bool {
+			res, err := second.Run(50*time.Millisecond, 1)
+			return err == nil && res.Failures == 0 && (dials.Load() > 1) == pooled
+		}, 20*time.Second, time.Millisecond, "only the pool adds connections for calls that overlap")
+	}
+}
