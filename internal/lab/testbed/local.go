@@ -84,7 +84,11 @@ func (st *stage) onLoopback(ctx context.Context, s Scenario, job Job) (m Measure
 }
 
 func (st *stage) onFabric(ctx context.Context, s Scenario, job Job) (m Measurement, err error) {
-	if st.fabric, err = fabric.Up(ctx, s.network()); err != nil {
+	network, addr := s.network(), fabric.Host.Addr
+	if job.Spec.Reroute && s.link() == nil { // a Link leaves no other path
+		network.FlowLabels, addr = true, fabric.Host.Addr6
+	}
+	if st.fabric, err = fabric.Up(ctx, network); err != nil {
 		return m, err
 	}
 	// The bulk of the traffic flows from rack b to rack a, unless it is uploaded.
@@ -110,8 +114,8 @@ func (st *stage) onFabric(ctx context.Context, s Scenario, job Job) (m Measureme
 		}
 		st.spinners = append(st.spinners, p)
 	}
-	job.Client = client.Addr()
-	ends, err := st.startPair(ctx, client, server, Service{Spec: job.Spec, Host: server.Addr(), Listeners: s.Listeners}, 0, job)
+	job.Client = addr(client)
+	ends, err := st.startPair(ctx, client, server, Service{Spec: job.Spec, Host: addr(server), Listeners: s.Listeners}, 0, job)
 	if err != nil {
 		return m, err
 	}
@@ -151,11 +155,6 @@ func (p pair) runAside() func() (workload.Result, error) {
 func (st *stage) tuneHosts(spec transport.Spec, client, server fabric.Host) error {
 	if spec.Protocol == transport.MPTCP {
 		if err := st.fabric.EnableMPTCP(client, server, transport.Subflows); err != nil {
-			return err
-		}
-	}
-	if spec.Reroute {
-		if err := st.fabric.EnableRerouting(); err != nil {
 			return err
 		}
 	}

@@ -43,6 +43,9 @@ func (h Host) slot() int { return int(h[1] - '0') }
 // Addr returns the address of the host's only interface, eth0.
 func (h Host) Addr() netip.Addr { return address(h.rack(), 4*h.slot()-2) }
 
+// Addr6 returns the host's IPv6 address, which it has if Config.FlowLabels is set.
+func (h Host) Addr6() netip.Addr { return inet6.addr(h.Addr()) }
+
 func (h Host) gateway() netip.Addr { return h.Addr().Prev() }
 
 // Config describes a fabric. Zero fields select the defaults.
@@ -59,6 +62,10 @@ type Config struct {
 	// Unshaped leaves out all rate limits and queues, whatever the other fields
 	// say. The links are then as fast as the processor.
 	Unshaped bool
+	// FlowLabels adds IPv6, for which the leaves also hash the flow label. Linux
+	// gives a TCP connection a new label, and so a new path, after a timeout. A Link
+	// and the DSCP queues apply only to IPv4.
+	FlowLabels bool
 	// MTU is that of every link; default 1500.
 	MTU int
 	// DSCPQueuePackets, if set, gives each leaf port a second queue of that depth

@@ -15,11 +15,11 @@ func (f *Fabric) Drop(spine int, percent float64) error {
 		return fmt.Errorf("fabric: loss of %g%% is not between 0 and 100", percent)
 	}
 	const scale = 1_000_000
-	s := script{"add table ip faults", "delete table ip faults"}
+	s := script{"add table inet faults", "delete table inet faults"}
 	if threshold := int(math.Round(percent / 100 * scale)); threshold > 0 {
-		s.add("add table ip faults")
-		s.add("add chain ip faults forward { type filter hook forward priority 0; }")
-		s.add("add rule ip faults forward numgen random mod %d <= %d drop", scale, threshold-1)
+		s.add("add table inet faults")
+		s.add("add chain inet faults forward { type filter hook forward priority 0; }")
+		s.add("add rule inet faults forward numgen random mod %d <= %d drop", scale, threshold-1)
 	}
 	return f.nft(spineName(spine), s)
 }

@@ -20,25 +20,13 @@ func (f *Fabric) TuneTCP(hosts ...Host) error {
 	return nil
 }
 
-// SetCC gives a congestion control to the TCP sockets that the hosts open from now on.
+// SetCC gives a congestion control to the IPv4 sockets that the hosts open from now on.
 func (f *Fabric) SetCC(name string, hosts ...Host) error {
 	if err := CheckCC(name); err != nil {
 		return err
 	}
 	for _, h := range hosts {
-		if err := f.ip(string(h), script{h.route(name)}); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// EnableRerouting makes the leaves choose a spine by the hash that the sending
-// socket drew, which TCP draws anew after each timeout. This stands in for IPv6
-// switches that hash the flow label, in which Linux sends that hash.
-func (f *Fabric) EnableRerouting() error {
-	for rack := 1; rack <= 2; rack++ {
-		if err := f.set(leafName(rack), sysctl{path: "ipv4/fib_multipath_hash_policy", value: 1}); err != nil {
+		if err := f.ip(string(h), script{h.route(inet4, name)}); err != nil {
 			return err
 		}
 	}

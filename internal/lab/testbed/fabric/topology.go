@@ -67,6 +67,13 @@ func plan(cfg Config) []*node {
 			}
 		}
 	}
+	if cfg.FlowLabels {
+		for _, n := range nodes {
+			// Without duplicate address detection, the addresses work at once.
+			n.sysctls = append(n.sysctls, sysctl{path: "ipv6/conf/all/forwarding", value: 1},
+				sysctl{path: "ipv6/conf/all/accept_dad"}, sysctl{path: "ipv6/conf/default/accept_dad"})
+		}
+	}
 	return nodes
 }
 
@@ -74,27 +81,37 @@ func planLeaf(cfg Config, rack int, spines []*node) *node {
 	leaf := newNode(leafName(rack), cfg.MTU)
 	// Only the custom policy, 3, reads the headers as a switch does. The others
 	// ignore ports or reuse a hash that the sending socket drew at random.
-	const addressesProtocolAndPorts = 0x37
+	const addressesProtocolAndPorts, flowLabel = 0x37, 0x08
 	leaf.sysctls = append(leaf.sysctls,
 		sysctl{path: "ipv4/fib_multipath_hash_policy", value: 3},
 		sysctl{path: "ipv4/fib_multipath_hash_fields", value: addressesProtocolAndPorts},
 		sysctl{path: "ipv4/fib_multipath_hash_seed", value: int64(rack), optional: true})
+	if cfg.FlowLabels {
+		leaf.sysctls = append(leaf.sysctls,
+			sysctl{path: "ipv6/fib_multipath_hash_policy", value: 3},
+			sysctl{path: "ipv6/fib_multipath_hash_fields", value: addressesProtocolAndPorts | flowLabel})
+	}
 
-	var hops strings.Builder
 	for i, spine := range spines {
 		s := i + 1
 		leaf.veths = append(leaf.veths, veth{uplink(s), spine.name, downlink(rack)})
-		leaf.bringUp(uplink(s), leafEnd(rack, s), cfg.MTU)
+		leaf.bringUp(cfg, uplink(s), leafEnd(rack, s))
 		if cfg.Link == nil {
 			leaf.shapePort(cfg, uplink(s), cfg.SpineMbit)
 		}
-		spine.bringUp(downlink(rack), spineEnd(rack, s), cfg.MTU)
-		spine.ip.add("route add %v/24 via %v", address(rack, 0), leafEnd(rack, s))
-		if cfg.Link == nil || s == linkSpine {
-			fmt.Fprintf(&hops, " nexthop via %v", spineEnd(rack, s))
-		}
+		spine.bringUp(cfg, downlink(rack), spineEnd(rack, s))
 	}
-	leaf.ip.add("route add %v/24%s", address(3-rack, 0), hops.String())
+	for _, f := range cfg.families() {
+		var hops strings.Builder
+		for i, spine := range spines {
+			s := i + 1
+			spine.ip.add("route add %v via %v", f.prefix(address(rack, 0), 24), f.addr(leafEnd(rack, s)))
+			if cfg.Link == nil || s == linkSpine {
+				fmt.Fprintf(&hops, " nexthop via %v", f.addr(spineEnd(rack, s)))
+			}
+		}
+		leaf.ip.add("route add %v%s", f.prefix(address(3-rack, 0), 24), hops.String())
+	}
 	return leaf
 }
 
@@ -105,13 +122,15 @@ func planHost(cfg Config, h Host, leaf *node) *node {
 	}
 	port := fmt.Sprintf("host%d", h.slot())
 	leaf.veths = append(leaf.veths, veth{port, string(h), "eth0"})
-	leaf.bringUp(port, h.gateway(), cfg.MTU)
+	leaf.bringUp(cfg, port, h.gateway())
 	leaf.shapePort(cfg, port, mbit)
 
 	host := newNode(string(h), cfg.MTU)
 	host.isHost = true
-	host.bringUp("eth0", h.Addr(), cfg.MTU)
-	host.ip = append(host.ip, h.route(cc))
+	host.bringUp(cfg, "eth0", h.Addr())
+	for _, f := range cfg.families() {
+		host.ip = append(host.ip, h.route(f, cc))
+	}
 	if cfg.Link != nil && cfg.Link.MarkBytes > 0 {
 		host.sysctls = append(host.sysctls, sysctl{path: "ipv4/tcp_ecn", value: 1})
 	}
@@ -119,15 +138,17 @@ func planHost(cfg Config, h Host, leaf *node) *node {
 	return host
 }
 
-// route returns the ip command that sets the host's only route, and with it the
-// congestion control of its TCP.
-func (h Host) route(cc string) string {
-	return fmt.Sprintf("route replace %v/16 via %v congctl %s", address(0, 0), h.gateway(), cc)
+// route returns the ip command that sets the host's only route in a family, and with
+// it the congestion control of its TCP.
+func (h Host) route(f family, cc string) string {
+	return fmt.Sprintf("route replace %v via %v congctl %s", f.prefix(address(0, 0), 16), f.addr(h.gateway()), cc)
 }
 
-func (n *node) bringUp(device string, addr netip.Addr, mtu int) {
-	n.ip.add("addr add %v/30 dev %s", addr, device)
-	n.ip.add("link set %s up mtu %d", device, mtu)
+func (n *node) bringUp(cfg Config, device string, addr netip.Addr) {
+	for _, f := range cfg.families() {
+		n.ip.add("addr add %v dev %s", f.prefix(addr, 30), device)
+	}
+	n.ip.add("link set %s up mtu %d", device, cfg.MTU)
 }
 
 // BurstBytes returns what a shaper may send at once: about four packets.

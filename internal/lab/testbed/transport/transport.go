@@ -37,7 +37,7 @@ type Spec struct {
 	Tuned    bool // needs hosts with a short minimum retransmission timeout
 	Cold     bool // every connection is the first of its cloudburst.Dialer
 
-	Reroute bool   // needs switches that give TCP a new path after each timeout
+	Reroute bool   // needs IPv6, and switches that hash its flow label
 	Hedged  bool   // each call is made on two connections
 	CC      string // needs hosts with this congestion control
 
