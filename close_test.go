@@ -45,9 +45,12 @@ func parkReader(c net.Conn) <-chan error {
 	return ended
 }
 
+// onlyByRelay keeps clients from turning to the server's own address in an outage.
+var onlyByRelay = cloudburst.Config{DisableMigration: true}
+
 // cutOff returns a link on which nothing arrives.
 func cutOff(t *testing.T) *rig.Link {
-	k := rig.Relayed(t, cloudburst.Config{})
+	k := rig.Relayed(t, onlyByRelay)
 	k.Relay.SetAll(relay.Impairment{Dead: true})
 	return k
 }
@@ -65,15 +68,11 @@ func TestCloseThatGivesUpReturnsAtOnceAndStillDelivers(t *testing.T) {
 	soon := func() time.Time { return time.Now().Add(10 * time.Millisecond) }
 	// Each writes data, and returns whatever more it wrote.
 	for name, giveUp := range map[string]func(*testing.T, *cloudburst.Conn) []byte{
-		"cancelled Read": func(_ *testing.T, c *cloudburst.Conn) []byte {
-			parkReader(c)
-			return nil
-		},
-		"Read timed out": func(t *testing.T, c *cloudburst.Conn) []byte {
-			require.NoError(t, c.SetReadDeadline(soon()))
+		"call timed out": func(t *testing.T, c *cloudburst.Conn) []byte {
+			require.NoError(t, c.SetDeadline(time.Now().Add(200*time.Millisecond)))
+			mustWrite(t, c, []byte("request"))
 			require.ErrorIs(t, <-parkReader(c), os.ErrDeadlineExceeded)
-			require.NoError(t, c.SetReadDeadline(time.Time{}))
-			return nil
+			return []byte("request")
 		},
 		"Write timed out": func(t *testing.T, c *cloudburst.Conn) []byte {
 			require.NoError(t, c.SetWriteDeadline(soon()))
@@ -114,7 +113,23 @@ func TestGracefulCloseOutlastsAnOutage(t *testing.T) {
 			mustWrite(t, c, data)
 			parkReader(c)
 		}},
-		"deadline ended as crypto/tls does": {false, 150 * time.Millisecond, func(t *testing.T, c *cloudburst.Conn) {
+		"client with a parked Read": {false, 200 * time.Millisecond, func(t *testing.T, c *cloudburst.Conn) {
+			mustWrite(t, c, data)
+			parkReader(c)
+		}},
+		"reader stopped by a deadline": {false, 150 * time.Millisecond, func(t *testing.T, c *cloudburst.Conn) {
+			mustWrite(t, c, data)
+			ended := parkReader(c)
+			require.NoError(t, c.SetDeadline(time.Now()))
+			require.ErrorIs(t, <-ended, os.ErrDeadlineExceeded)
+		}},
+		"Write after CloseWrite": {false, 150 * time.Millisecond, func(t *testing.T, c *cloudburst.Conn) {
+			mustWrite(t, c, data)
+			require.NoError(t, c.CloseWrite())
+			_, err := c.Write(data)
+			require.ErrorIs(t, err, syscall.EPIPE)
+		}},
+		"write deadline set to now": {false, 150 * time.Millisecond, func(t *testing.T, c *cloudburst.Conn) {
 			mustWrite(t, c, data[24:])
 			mustWrite(t, c, data[:24])
 			require.NoError(t, c.SetWriteDeadline(time.Now()))
@@ -180,26 +195,6 @@ func TestOtherCallsLastAsLongAsClose(t *testing.T) {
 	require.Equal(t, []uint64{1000, 1000, 1000, 1000}, delivered)
 }
 
-func TestClosingManyVanishedPeersInTurnTakesOneWait(t *testing.T) {
-	t.Parallel()
-	rig.Within(t, 3*time.Second, func() (took time.Duration) {
-		l := rig.Listen(t, cloudburst.Config{})
-		r := rig.Relay(t, relay.Config{}, l)
-		var conns []net.Conn
-		for range 20 {
-			rig.Dial(t, new(cloudburst.Dialer), r.Addr().String())
-			conns = append(conns, rig.Accept(t, l))
-		}
-		r.SetAll(relay.Impairment{Dead: true})
-		defer r.SetAll(relay.Impairment{})
-		for _, c := range conns {
-			mustWrite(t, c, []byte("bye"))
-			took += timeClose(t, c)
-		}
-		return took
-	})
-}
-
 func TestBackgroundDeliveryToAFullPeerEnds(t *testing.T) {
 	t.Parallel()
 	l := rig.Listen(t, cloudburst.Config{MaxBuffered: 1 << 20})
@@ -211,6 +206,97 @@ func TestBackgroundDeliveryToAFullPeerEnds(t *testing.T) {
 	rig.Eventually(t, "the connection is given up", func() bool { return d.Stats().Conns == 0 })
 	_, err := io.ReadAll(server)
 	require.ErrorIs(t, err, syscall.ECONNRESET)
+	requireOpError(t, c.WaitDelivered(rig.Context(t)), "wait", syscall.ETIMEDOUT)
+	require.EqualValues(t, 1, d.Stats().Undelivered)
+}
+
+func TestBusyNeighbourDoesNotKeepARefusedConnectionAlive(t *testing.T) {
+	t.Parallel()
+	l := rig.Listen(t, cloudburst.Config{MaxBuffered: 1 << 20})
+	d := &cloudburst.Dialer{Config: cloudburst.Config{PeerTimeout: time.Second}}
+	busy, reader := rig.Dial(t, d, l.Addr().String()), rig.Accept(t, l)
+	c := rig.Dial(t, d, l.Addr().String())
+	rig.Accept(t, l)
+	mustWrite(t, c, make([]byte, 2<<20))
+	closed := make(chan error, 1)
+	go func() { closed <- c.Close() }()
+	rig.Eventually(t, "Close returns", func() bool {
+		require.NoError(t, rig.Transfer(busy, reader, 100))
+		return len(closed) > 0
+	})
+	requireOpError(t, <-closed, "close", syscall.ETIMEDOUT)
+}
+
+func TestSmallWritesOutlastAnOutageBesideAParkedReader(t *testing.T) {
+	t.Parallel()
+	for _, size := range []int{100, 1000} {
+		for _, pause := range []time.Duration{0, 30 * time.Millisecond} {
+			k := rig.Relayed(t, onlyByRelay)
+			parkReader(k.Client)
+			k.Relay.SetAll(relay.Impairment{Dead: true})
+			time.AfterFunc(200*time.Millisecond, func() { k.Relay.SetAll(relay.Impairment{}) })
+			mustWrite(t, k.Client, make([]byte, size))
+			time.Sleep(pause)
+			require.NoError(t, k.Client.Close())
+			require.EqualValues(t, size, k.Server.Stats().BytesReceived)
+		}
+	}
+}
+
+func TestOnlyTheFirstCloseWaitsForAVanishedPeer(t *testing.T) {
+	t.Parallel()
+	rig.Within(t, prompt, func() (rest time.Duration) {
+		k := rig.Relayed(t, onlyByRelay)
+		var conns []net.Conn
+		for range 20 {
+			rig.Dial(t, k.Dialer, k.Relay.Addr().String())
+			conns = append(conns, rig.Accept(t, k.Listener))
+		}
+		k.Relay.SetAll(relay.Impairment{Dead: true})
+		defer k.Relay.SetAll(relay.Impairment{})
+		mustWrite(t, k.Server, []byte("bye"))
+		require.NoError(t, k.Server.Close())
+		for _, c := range conns {
+			mustWrite(t, c, []byte("bye"))
+			rest += timeClose(t, c)
+		}
+		return rest
+	})
+}
+
+// Separate peers fall silent together, because each is pinged while it is idle.
+func TestWaitsForManyVanishedPeersDoNotAddUp(t *testing.T) {
+	t.Parallel()
+	l := rig.Listen(t, onlyByRelay)
+	r := rig.Relay(t, relay.Config{MaxFlows: 4096}, l) // a flow that it evicts would draw "port unreachable"
+	var conns []net.Conn
+	for range 25 {
+		rig.Dial(t, &cloudburst.Dialer{Config: cloudburst.Config{Paths: 1}}, r.Addr().String())
+		conns = append(conns, rig.Accept(t, l))
+	}
+	r.SetAll(relay.Impairment{Dead: true})
+	defer r.SetAll(relay.Impairment{})
+	var took time.Duration
+	for _, c := range conns {
+		mustWrite(t, c, []byte("bye"))
+		took += timeClose(t, c)
+	}
+	t.Logf("took %v", took)
+	require.Less(t, took, 15*time.Second)
+}
+
+func TestReadKeepsItsDeadlineAfterTheListenerHasClosed(t *testing.T) {
+	t.Parallel()
+	rig.Within(t, prompt, func() time.Duration {
+		k := cutOff(t)
+		require.NoError(t, k.Listener.Close())
+		mustWrite(t, k.Server, make([]byte, 1000))
+		require.NoError(t, k.Server.SetReadDeadline(time.Unix(1, 0)))
+		start := time.Now()
+		_, err := k.Server.Read(make([]byte, 1))
+		requireOpError(t, err, "read", os.ErrDeadlineExceeded)
+		return time.Since(start)
+	})
 }
 
 func TestCheckIdle(t *testing.T) {

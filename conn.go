@@ -1,97 +1,55 @@
 package cloudburst
 
 import (
+	"context"
 	"errors"
-	"io"
 	"net"
-	"os"
 	"sync/atomic"
 	"time"
 
+	"github.com/cloudburst/cloudburst/framing"
 	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/engine"
 )
 
-// maxRead bounds how long one Read's copy holds up other connections, in bytes.
-const maxRead = 512 << 10
+// MaxMessageSize is the most bytes in one message, and so in one call of
+// [Conn.SendMessage]. Write has no limit.
+const MaxMessageSize = framing.MaxMessageSize
 
-// shard is a driver, and what the connections on it have in common.
-type shard struct {
-	*driver.Driver
-	peerTimeout time.Duration
-	patience    *patience // the listener's or the dialer's
-}
+// releaseWait is how long the last Close on a listener waits for its port to be free,
+// so that the caller can bind it again.
+const releaseWait = 100 * time.Millisecond
 
-func newShard(cfg *Config) (*shard, error) {
-	d, err := driver.New(driver.Options{DSCP: cfg.DSCP, Logger: cfg.Logger})
-	if err != nil {
-		return nil, err
-	}
-	return &shard{Driver: d, peerTimeout: cfg.peerTimeout(), patience: new(patience)}, nil
-}
+// shard is the connections of a listener on one driver.
+type shard = driver.ConnSet
 
-// closeState is what the Close calls on all shards of a listener share.
-type closeState = patience
+// closeState counts a listener's connections for [Totals.Undelivered].
+type closeState = atomic.Uint64
 
-func newServerShard(d *driver.Driver, cfg *Config, shared *closeState) *shard {
-	return &shard{Driver: d, peerTimeout: cfg.peerTimeout(), patience: shared}
+func newServerShard(d *driver.Driver, cfg *Config, undelivered *closeState) *shard {
+	return driver.NewConnSet(d, cfg.peerTimeout(), undelivered)
 }
 
 // Conn is a CloudBurst connection. It is a [net.Conn] that behaves like a
 // [net.TCPConn], and is safe for concurrent use. It must be closed: the garbage
 // collector does not do that.
 type Conn struct {
-	driver        *shard
+	conn          *driver.Conn
+	driver        *shard       // conn's
+	engine        *engine.Conn // conn's; the driver's lock guards it
 	network       network
 	local, remote net.Addr
-	release       func(*Conn) // tells the owner of Close; runs under the driver's lock
+	release       func(*Conn) // tells the listener or dialer of Close, under the driver's lock
 	accepted      bool        // by a listener; false if dialled
-
-	// marks repeats some of what follows, to be read without the lock.
-	marks atomic.Uint32
-
-	// Guarded by the driver's lock.
-	engine   *engine.Conn
-	reads    driver.Gate
-	writes   driver.Gate   // for room; only the Write whose turn it is waits here
-	turns    driver.Gate   // for that Write to end
-	life     driver.Gate   // Dial, then Close
-	messages *messageCalls // nil until the first
-	writing  bool          // a Write is under way
-	replying bool          // something has arrived since the last Write
-	closed   bool
-	closing  closing
+	timeouts      reportedTimeouts
 }
 
 var _ net.Conn = (*Conn)(nil)
 
-func newConn(d *shard, n network, ec *engine.Conn) *Conn {
-	c := &Conn{driver: d, network: n, engine: ec}
-	for _, g := range [...]*driver.Gate{&c.reads, &c.writes, &c.turns, &c.life} {
-		g.Init(d.Driver)
-	}
-	ec.Observe((*observer)(c))
-	return c
-}
+func newConn(s *shard, n network, ec *engine.Conn) *Conn { return wrapConn(s.NewConn(ec), n) }
 
-// observer keeps Changed out of Conn's exported methods.
-type observer Conn
-
-func (c *observer) Changed(e engine.Event) {
-	if e&engine.Readable != 0 {
-		c.replying = true
-		c.reads.Open()
-	}
-	if e&engine.Writable != 0 {
-		c.writes.Open()
-	}
-	if e&engine.Progress != 0 {
-		c.closing.movedAt = driver.Now()
-		c.life.Open()
-	}
-	if c.messages != nil {
-		c.messages.changed(e)
-	}
+func wrapConn(c *driver.Conn, n network) *Conn {
+	return &Conn{conn: c, driver: c.Set(), engine: c.Engine(), network: n}
 }
 
 // Unwrap returns the CloudBurst connection under c, looking through wrappers
@@ -110,137 +68,91 @@ func Unwrap(c net.Conn) (*Conn, bool) {
 	}
 }
 
-func (c *Conn) opError(op string, err error) error {
-	if errors.Is(err, io.EOF) {
-		return io.EOF
-	}
-	return &net.OpError{Op: op, Net: string(c.network), Source: c.local, Addr: c.remote, Err: asErrno(op, err)}
-}
-
 // Read implements [net.Conn]. It returns [io.EOF] only after every byte that the
 // peer wrote.
 func (c *Conn) Read(p []byte) (int, error) {
-	c.driver.Lock()
-	n, err := c.read(p)
-	c.driver.Unlock()
-	if err != nil {
-		return 0, c.opError("read", err)
-	}
-	return n, nil
-}
-
-func (c *Conn) read(p []byte) (int, error) {
-	if len(p) == 0 && !c.closed {
-		return 0, nil
-	}
-	for {
-		switch {
-		case c.closed && (c.closing.done == nil || c.reads.Expired()):
-			return 0, net.ErrClosed
-		case c.closed:
-			// Programs take the end of their reader for the end of the connection,
-			// and exit. So it lasts as long as Close does.
-		case c.reads.Expired():
-			c.closing.readTimedOut = true
-			c.finishResponse()
-			return 0, os.ErrDeadlineExceeded
-		default:
-			n, err := c.engine.Read(p[:min(len(p), maxRead)])
-			if err != nil {
-				return 0, err
-			}
-			if n > 0 {
-				c.closing.readTimedOut = false
-				if c.engine.Urgent() {
-					c.driver.Flush()
-				}
-				return n, nil
-			}
-		}
-		c.reads.Wait()
-	}
+	n, err := c.conn.Read(p)
+	return n, c.opError("read", err)
 }
 
 // Write implements [net.Conn]. It blocks while the peer's buffer is full.
 // Concurrent writes do not interleave.
-func (c *Conn) Write(p []byte) (n int, err error) {
-	c.driver.Lock()
-	for c.writing && c.writable() == nil {
-		c.turns.Wait()
-	}
-	if err = c.writable(); err == nil {
-		c.writing = true
-		n, err = c.write(p)
-		c.writing = false
-	}
-	c.closing.wrote(n, err, c.writes.Deadline())
-	if !c.writing {
-		c.turns.OpenOne()
-	}
-	c.driver.Unlock()
-	if err != nil {
-		return n, c.opError("write", err)
-	}
-	return n, nil
+func (c *Conn) Write(p []byte) (int, error) {
+	n, err := c.conn.Write(p)
+	return n, c.opError("write", err)
 }
 
-// writable returns why a Write must fail before it tries anything.
-func (c *Conn) writable() error {
-	switch {
-	case c.closed:
-		return net.ErrClosed
-	case c.writes.Expired():
-		return os.ErrDeadlineExceeded
+// Close waits until the peer has everything written, so that you may exit next, unless
+// the peer has been silent for a second. It does not wait if you have given up: the last
+// Write is blocked or has timed out, a Write's deadline has ended the Read after it, or
+// the client of net/http or gRPC is the one that closes. [Conn.SetLinger] replaces this
+// rule with a time limit.
+//
+// When Close does not wait, delivery goes on in the background. A nil result does not
+// promise delivery; [Conn.WaitDelivered] does. A blocked Write fails at once. A blocked
+// Read, and a Close in another goroutine, return when this one does.
+//
+// Delivery does not depend on the remote application reading, unless the peer has
+// run out of [Config.MaxBuffered]. If such a peer takes nothing for
+// [Config.PeerTimeout], the connection is reset, and a Close that has waited for it
+// returns ETIMEDOUT.
+//
+// If received data was left unread, the peer reads all that we wrote and then
+// gets ECONNRESET in place of EOF, unless [Conn.CloseWrite] came first.
+func (c *Conn) Close() error {
+	err := c.conn.Close()
+	if !errors.Is(err, net.ErrClosed) {
+		c.driver.Lock()
+		defer c.driver.Unlock()
+		c.release(c)
 	}
-	return nil
-}
-
-func (c *Conn) write(p []byte) (written int, err error) {
-	d := c.driver
-	unacked := c.engine.Unacked() > 0
-	if !unacked {
-		c.closing.movedAt = driver.Now()
-	}
-	// A write that follows our own, with no word from the peer between, is likely
-	// to have more behind it: a header and its body, or TLS records.
-	follows := !c.replying && unacked
-	c.replying = false
-	for {
-		n, err := c.engine.Write(p[written:])
-		written += n
-		c.closing.midWrite = err == nil && written < len(p)
-		switch {
-		case err != nil || len(p) == 0:
-			return written, err
-		case n == 0:
-			c.writes.Wait()
-		case written == len(p) && follows && c.engine.Pending() < MaxMessageSize:
-			d.FlushSoon()
-			return written, nil
-		case written == len(p):
-			d.Flush()
-			return written, nil
-		default:
-			d.Flush()
-		}
-		if err := c.writable(); err != nil {
-			c.closing.midWrite = false
-			return written, err
-		}
-	}
+	return c.opError("close", err)
 }
 
 // CloseWrite ends our half of the stream: the peer reads what has been written,
 // then [io.EOF], and may go on writing.
-func (c *Conn) CloseWrite() error {
-	c.driver.Lock()
-	defer c.driver.Unlock()
-	if c.closed {
-		return c.opError("close", net.ErrClosed)
-	}
-	c.engine.CloseWrite()
-	c.driver.Flush()
-	return nil
+func (c *Conn) CloseWrite() error { return c.opError("close", c.conn.CloseWrite()) }
+
+// SetLinger sets how long Close waits for the peer to get what has been written,
+// in place of the rule given there. The values are those of
+// [net.TCPConn.SetLinger]:
+//
+//   - Below 0, Close never waits, and delivery goes on in the background.
+//   - With 0, Close discards what the peer does not have and resets the connection.
+//   - Above 0, Close waits for up to so many seconds, also for a silent peer.
+//     Delivery then goes on in the background.
+func (c *Conn) SetLinger(sec int) error { return c.opError("set", c.conn.SetLinger(sec)) }
+
+// WaitDelivered returns nil once the peer has confirmed every byte that was written
+// before the call. The remote application may not have read them yet. It works before
+// and after Close, and deadlines do not apply to it.
+//
+// If some bytes will never be confirmed, it returns the reason, wrapped: ECONNRESET if
+// the peer has reset the connection, EPIPE if it has closed it, ETIMEDOUT if it has been
+// silent or has taken nothing for [Config.PeerTimeout], and ECONNABORTED after a Close
+// under SetLinger(0). If ctx ends first, it returns ctx's error, wrapped, and delivery
+// goes on.
+func (c *Conn) WaitDelivered(ctx context.Context) error {
+	return c.opError("wait", c.conn.WaitDelivered(ctx))
+}
+
+// SendMessage sends p as a whole message, beside the stream and not in order
+// with it or with other messages. It returns nil once the peer has decoded the
+// message. If ctx ends first, it stops sending and returns ctx's error, wrapped;
+// the message may or may not arrive. It never arrives twice.
+//
+// Call it from several goroutines to have several messages in flight. It waits
+// while the peer's queue of messages is full. Deadlines do not apply to it.
+func (c *Conn) SendMessage(ctx context.Context, p []byte) error {
+	return c.opError("write", c.conn.SendMessage(ctx, p))
+}
+
+// ReceiveMessage returns the next message that the peer sent with
+// [Conn.SendMessage]. After the last one of a peer that has closed or
+// half-closed, it returns [io.EOF]. Deadlines do not apply to it.
+func (c *Conn) ReceiveMessage(ctx context.Context) ([]byte, error) {
+	message, err := c.conn.ReceiveMessage(ctx)
+	return message, c.opError("read", err)
 }
 
 // LocalAddr returns a [*net.TCPAddr] or a [*net.UDPAddr], by the network name.
@@ -252,49 +164,33 @@ func (c *Conn) LocalAddr() net.Addr { return c.local }
 // have the same. The caller must not modify the result.
 func (c *Conn) RemoteAddr() net.Addr { return c.remote }
 
-// The bits of Conn.marks.
-const (
-	hasReadDeadline uint32 = 1 << iota
-	hasWriteDeadline
-	wasClosed
-)
-
 // SetDeadline implements [net.Conn].
-func (c *Conn) SetDeadline(t time.Time) error {
-	return c.setDeadline(t, hasReadDeadline|hasWriteDeadline)
-}
+func (c *Conn) SetDeadline(t time.Time) error { return c.opError("set", c.conn.SetDeadline(t)) }
 
 // SetReadDeadline implements [net.Conn].
-func (c *Conn) SetReadDeadline(t time.Time) error { return c.setDeadline(t, hasReadDeadline) }
-
-// SetWriteDeadline implements [net.Conn].
-func (c *Conn) SetWriteDeadline(t time.Time) error { return c.setDeadline(t, hasWriteDeadline) }
-
-func (c *Conn) setDeadline(t time.Time, which uint32) error {
-	// net/http clears deadlines that are not set several times for each request.
-	if t.IsZero() && c.marks.Load()&(which|wasClosed) == 0 {
-		return nil
-	}
-	c.driver.Lock()
-	defer c.driver.Unlock()
-	if c.closed {
-		return c.setAfterClose()
-	}
-	if which&hasReadDeadline != 0 {
-		c.reads.SetDeadline(t)
-	}
-	if which&hasWriteDeadline != 0 {
-		c.writes.SetDeadline(t)
-		c.turns.SetDeadline(t)
-	}
-	if t.IsZero() {
-		c.marks.And(^which)
-	} else {
-		c.marks.Or(which)
-	}
-	return nil
+func (c *Conn) SetReadDeadline(t time.Time) error {
+	return c.opError("set", c.conn.SetReadDeadline(t))
 }
 
-func (c *Conn) setAfterClose() error {
-	return &net.OpError{Op: "set", Net: string(c.network), Addr: c.local, Err: net.ErrClosed}
+// SetWriteDeadline implements [net.Conn].
+func (c *Conn) SetWriteDeadline(t time.Time) error {
+	return c.opError("set", c.conn.SetWriteDeadline(t))
+}
+
+// CheckIdle tells a pool whether the connection is fit for a new request. It returns
+// nil if a Read would block, [ErrUnreadData] if it would return data, and otherwise
+// the error that it would return, such as [io.EOF]. It takes no data, sends nothing
+// and ignores deadlines.
+func (c *Conn) CheckIdle() error { return c.opError("read", c.conn.CheckIdle()) }
+
+// SetKeepAlivePeriod has the peer pinged after at most d of silence. A process that
+// is killed cannot say goodbye, so this bounds how long a connection to it still
+// looks healthy, in a pool for example.
+//
+// The connections between a dialer and a server share their pings. The shortest
+// period set on any holds until the last is closed. Periods below 10 ms count as
+// that. A d of zero or less, or above what [Config.PeerTimeout] implies, changes
+// nothing.
+func (c *Conn) SetKeepAlivePeriod(d time.Duration) error {
+	return c.opError("set", c.conn.SetKeepAlivePeriod(d))
 }

@@ -3,23 +3,15 @@ package cloudburst
 import (
 	"cmp"
 	"context"
-	"errors"
 	"net"
-	"net/http/httptrace"
 	"net/netip"
-	"slices"
 	"sync"
 	"time"
 
+	"github.com/cloudburst/cloudburst/internal/dial"
 	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/engine"
 )
-
-// shutdownPoll is the longest that Shutdown takes to notice that it is done.
-const shutdownPoll = 10 * time.Millisecond
-
-// errSilent says that a server has not answered in its turn.
-var errSilent = errors.New("no answer")
 
 // defaultDialer lets the callers of Dial share sockets.
 var defaultDialer Dialer
@@ -42,18 +34,44 @@ type Dialer struct {
 	// [Config.PeerTimeout], unless the context has a deadline.
 	Timeout time.Duration
 
-	mu        sync.Mutex // take it after any driver's lock
-	budget    *engine.Budget
-	lanes     []*lane
-	conns     map[connKey]*Conn
-	past      engine.Totals // of clients that have stopped
-	offloads  Offloads      // likewise
-	fallbacks uint64
-	tcpOnly   tcpOnly
-	patience  patience
+	mu     sync.Mutex // guards conns, and the first setting of the rest
+	conns  map[connKey]*Conn
+	budget *engine.Budget
+	shards *driver.Dialer
+	dialer *dial.Dialer
 }
 
 type connKey struct{ local, remote netip.AddrPort }
+
+// start sets the dialer up at its first dial, and returns the part that dials by name.
+func (d *Dialer) start() *dial.Dialer {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.dialer != nil {
+		return d.dialer
+	}
+	d.conns, d.budget = make(map[connKey]*Conn), engine.NewBudget(d.MaxBuffered)
+	d.shards = driver.NewDialer(driver.DialConfig{
+		Options:  driver.Options{DSCP: d.DSCP, Logger: d.Logger},
+		OneShard: d.Burst != nil, // its one pace must hold for the host's link
+		Engine: func() engine.Config {
+			cfg := d.forEngine(d.budget)
+			cfg.ServerPorts, cfg.FullHellos = d.otherPorts(0), d.Fallback
+			return cfg
+		},
+	})
+	d.dialer = dial.New(transport{d}, dial.Options{
+		Timeout: d.Timeout, DefaultTimeout: d.peerTimeout(), Fallback: d.Fallback, Logger: driver.GuardLogger(d.Logger),
+	})
+	return d.dialer
+}
+
+// started reports whether the dialer has been set up.
+func (d *Dialer) started() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.dialer != nil
+}
 
 // Dial is [Dialer.DialContext] with the background context.
 func (d *Dialer) Dial(network, address string) (net.Conn, error) {
@@ -64,199 +82,60 @@ func (d *Dialer) Dial(network, address string) (net.Conn, error) {
 // Once it has returned, ctx has no effect on the connection. The result is a
 // [*Conn], or with [Config.Fallback] perhaps a [*net.TCPConn].
 func (d *Dialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
-	n, err := parseNetwork(network)
+	n, err := dial.ParseNetwork(network)
 	if err = cmp.Or(err, d.validate()); err != nil {
 		return nil, &net.OpError{Op: "dial", Net: network, Err: err}
 	}
-	if _, bounded := ctx.Deadline(); d.Timeout != 0 || !bounded {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, cmp.Or(d.Timeout, d.peerTimeout()))
-		defer cancel()
-	}
-	addrs, err := n.resolve(withoutConnectHooks(ctx), address)
-	if err != nil {
-		return nil, &net.OpError{Op: "dial", Net: network, Err: err}
-	}
-	addrs = n.dialable(addrs)
-	first := n.addr(addrs[0])
-
-	trace := httptrace.ContextClientTrace(ctx)
-	if trace != nil && trace.ConnectStart != nil {
-		trace.ConnectStart(network, first.String())
-	}
-	conn, err := d.connect(ctx, n, addrs)
-	if err != nil {
-		err = &net.OpError{Op: "dial", Net: network, Addr: first, Err: asErrno("connect", err)}
-	}
-	if trace != nil && trace.ConnectDone != nil {
-		trace.ConnectDone(network, first.String(), err)
-	}
-	return conn, err
+	return d.start().Dial(ctx, n, address)
 }
 
-// withoutConnectHooks keeps a resolver's own dials from firing the httptrace hooks.
-func withoutConnectHooks(ctx context.Context) context.Context {
-	trace := httptrace.ContextClientTrace(ctx)
-	if trace == nil {
-		return ctx
-	}
-	return httptrace.WithClientTrace(valueless{ctx}, &httptrace.ClientTrace{DNSStart: trace.DNSStart, DNSDone: trace.DNSDone})
+// transport keeps the methods of dial.Transport out of Dialer's exported ones.
+type transport struct{ d *Dialer }
+
+func (t transport) Reach(ctx context.Context, addr netip.AddrPort) (release func(), err error) {
+	return t.d.shards.Reach(ctx, addr)
 }
 
-// valueless is a context without its values, and so without httptrace hooks.
-type valueless struct{ context.Context }
-
-func (valueless) Value(any) any { return nil }
-
-// connect opens a connection to one of the addresses.
-func (d *Dialer) connect(ctx context.Context, n network, addrs []netip.AddrPort) (net.Conn, error) {
-	if len(addrs) > 1 || d.Fallback {
-		return d.newRace(n, addrs).run(ctx)
+func (t transport) Open(ctx context.Context, n dial.Network, addr netip.AddrPort, maxSilence time.Duration) (net.Conn, error) {
+	d := t.d
+	dialed, err := d.shards.Dial(ctx, addr, maxSilence)
+	if err != nil {
+		return nil, err
 	}
-	for {
-		if conn, err := d.dialUDP(ctx, n, addrs[0], time.Hour); !errors.Is(err, errSilent) {
-			return conn, err
+	c, key := wrapConn(dialed.Conn, network(n)), connKey{dialed.Local, addr}
+	c.local, c.remote = n.Addr(key.local), n.Addr(addr)
+	c.release = func(*Conn) {
+		dialed.Release()
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		if d.conns[key] == c {
+			delete(d.conns, key)
 		}
 	}
-}
-
-// approach returns when the server at addr has answered, without having asked it
-// for a connection. Unless it fails, the session is kept until release is called.
-func (d *Dialer) approach(ctx context.Context, addr netip.AddrPort) (release func(), err error) {
-	cl, err := d.lockClient(addr)
-	if err != nil {
-		return nil, err
-	}
-	var gate driver.Gate
-	gate.Init(cl.Driver)
-	a := cl.engine.Approach(driver.Now(), addr, (*gateObserver)(&gate))
-	cl.Flush()
-	for err == nil && !a.Ready() {
-		if err = cmp.Or(a.Err(), ctx.Err()); err == nil {
-			gate.WaitContext(ctx)
-		}
-	}
-	cl.Unlock()
-	release = func() {
-		cl.Lock()
-		defer cl.Unlock()
-		a.Close()
-		cl.Flush()
-		d.unseat(cl, addr)
-	}
-	if err != nil {
-		release()
-		return nil, err
-	}
-	return release, nil
-}
-
-// gateObserver opens a gate at every event.
-type gateObserver driver.Gate
-
-func (g *gateObserver) Changed(engine.Event) { (*driver.Gate)(g).Open() }
-
-// dialUDP opens a CloudBurst connection. It gives up with errSilent when the
-// server has not been heard for a whole turn, and several round trips.
-func (d *Dialer) dialUDP(ctx context.Context, n network, addr netip.AddrPort, turn time.Duration) (net.Conn, error) {
-	if err := ctx.Err(); err != nil {
-		return nil, dialContextError(err, false)
-	}
-	cl, err := d.lockClient(addr)
-	if err != nil {
-		return nil, err
-	}
-	defer cl.Unlock()
-	start := driver.Now()
-	c := newConn(cl.shard, n, cl.engine.Dial(start, addr))
-	if err := c.awaitOpen(ctx, start, turn); err != nil {
-		c.engine.Abort()
-		cl.Flush()
-		d.unseat(cl, addr)
-		return nil, err
-	}
-	key := connKey{netip.AddrPortFrom(c.engine.Route().Local, c.engine.Port()), addr}
-	c.local, c.remote, c.release = n.addr(key.local), n.addr(addr), func(c *Conn) { d.release(cl, c) }
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.conns[key] = c
 	return c, nil
 }
 
-// awaitOpen waits until the server has accepted a dial. It needs the lock held.
-func (c *Conn) awaitOpen(ctx context.Context, start, turn time.Duration) error {
-	c.life.SetDeadline(driver.Time(start + turn))
-	c.driver.Flush()
-	for !c.engine.Established() {
-		switch {
-		case errors.Is(c.engine.Err(), engine.ErrTimeout):
-			return errSilent
-		case c.engine.Err() != nil:
-			return c.engine.Err()
-		case ctx.Err() != nil:
-			return dialContextError(ctx.Err(), c.engine.Answered(start))
-		case !c.life.Expired():
-			c.life.WaitContext(ctx)
-		case c.engine.Answered(driver.Now() - turn):
-			// The server may be accepting right now, so going elsewhere could make two.
-			c.life.SetDeadline(time.Now().Add(2 * turn))
-			turn *= 2
-		default:
-			// Likewise, on a path too slow for a turn to hold several tries.
-			wait := c.engine.OpenWait(driver.Now())
-			if wait == 0 {
-				return errSilent
-			}
-			c.life.SetDeadline(time.Now().Add(max(wait, time.Millisecond)))
-		}
-	}
-	return nil
-}
-
-func dialContextError(err error, answered bool) error {
-	if errors.Is(err, context.DeadlineExceeded) {
-		return dialTimeoutError{answered}
-	}
-	return err
-}
-
-func (d *Dialer) release(cl *client, c *Conn) {
-	d.unseat(cl, addrPort(c.remote))
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if key := (connKey{addrPort(c.local), addrPort(c.remote)}); d.conns[key] == c {
-		delete(d.conns, key)
-	}
-}
-
 // Shutdown waits until the servers have everything that was written to the dialer's
 // connections, closed or open, and the end of each stream that has one. The process
-// can then exit without losing a byte. A server that is given up as dead, after
-// [Config.PeerTimeout], is not waited for any longer. Shutdown closes nothing, and
-// the dialer can still be used.
+// can then exit without losing a byte. Shutdown closes nothing, and the dialer can
+// still be used.
+//
+// A connection that is reset, or whose server is given up as dead, is not waited for any
+// longer and causes no error. [Totals.Undelivered] counts those that lost bytes, and
+// [Conn.WaitDelivered] gives the reason for each.
 //
 // If ctx ends first, Shutdown returns its error, wrapped, and delivery goes on.
 func (d *Dialer) Shutdown(ctx context.Context) error {
-	// Polling keeps this rare wait off the path of every packet.
-	for pause := 100 * time.Microsecond; d.delivering(); pause = min(2*pause, shutdownPoll) {
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
-			return &net.OpError{Op: "close", Net: "udp", Err: ctx.Err()}
-		}
+	if !d.started() {
+		return nil
+	}
+	if err := d.shards.Shutdown(ctx); err != nil {
+		return &net.OpError{Op: "close", Net: "udp", Err: err}
 	}
 	return nil
-}
-
-func (d *Dialer) delivering() bool {
-	d.mu.Lock()
-	clients := d.running()
-	d.mu.Unlock()
-	return slices.ContainsFunc(clients, func(cl *client) bool {
-		cl.Lock()
-		defer cl.Unlock()
-		return cl.engine.Delivering()
-	})
 }
 
 // Lookup returns the open connection with the given addresses. It serves layers

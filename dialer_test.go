@@ -160,19 +160,25 @@ func TestDialsWhileTheLastConnectionCloses(t *testing.T) {
 	require.EqualValues(t, workers*dials, d.Stats().Opened)
 }
 
-func TestTraceHooksFireOnceForEachDial(t *testing.T) {
+func TestTraceHooksFireOnceForEachAddress(t *testing.T) {
 	needIPv6(t)
 	l := rig.ListenOn(t, cloudburst.Config{}, "tcp", ":0")
 	tcp, _ := tcpOnlyServer(t, refusing)
+	ips, err := net.DefaultResolver.LookupHost(t.Context(), bothFamilies)
+	require.NoError(t, err)
+	second, _ := samePort(t, func() *cloudburst.Listener {
+		return rig.ListenOn(t, cloudburst.Config{}, "tcp", net.JoinHostPort(ips[1], "0"))
+	}, ips[0], refusing)
 	for name, tc := range map[string]struct {
 		fallback bool
 		address  string
 		want     []string
 	}{
-		"address":  {false, withPort("127.0.0.1", l.Addr()), []string{"start tcp", "done"}},
-		"name":     {false, withPort(bothFamilies, l.Addr()), []string{"resolve", "resolved", "start tcp", "done"}},
-		"refused":  {false, tcp.Addr().String(), []string{"start tcp", "failed"}},
-		"fallback": {true, tcp.Addr().String(), []string{"start tcp", "done"}},
+		"address":        {false, withPort("127.0.0.1", l.Addr()), []string{"start tcp", "done"}},
+		"name":           {false, withPort(bothFamilies, l.Addr()), []string{"resolve", "resolved", "start tcp", "done"}},
+		"refused":        {false, tcp.Addr().String(), []string{"start tcp", "failed"}},
+		"second address": {false, withPort(bothFamilies, second.Addr()), []string{"resolve", "resolved", "start tcp", "failed", "start tcp", "done"}},
+		"fallback":       {true, tcp.Addr().String(), []string{"start tcp", "done"}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			var mu sync.Mutex

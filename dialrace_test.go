@@ -4,8 +4,6 @@ import (
 	"context"
 	"io"
 	"net"
-	"net/netip"
-	"runtime"
 	"sync"
 	"testing"
 	"time"
@@ -84,63 +82,4 @@ func TestShutdownWaitsForDelivery(t *testing.T) {
 		}
 	}
 	require.NoError(t, new(cloudburst.Dialer).Shutdown(t.Context()))
-}
-
-// dialServers dials so many loopback addresses of l.
-func dialServers(t *testing.T, d *cloudburst.Dialer, l net.Listener, first, n int) (conns []*cloudburst.Conn) {
-	for i := first; i < first+n; i++ {
-		ip := netip.AddrFrom4([4]byte{127, 1, byte(i / 250), byte(1 + i%250)})
-		conns = append(conns, rig.Dial(t, d, withPort(ip.String(), l.Addr())).(*cloudburst.Conn))
-	}
-	return conns
-}
-
-func TestManyServersSpreadOverShardsThatStopNoOther(t *testing.T) {
-	needLoopbackRange(t)
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(8))
-	l, d := rig.ListenOn(t, cloudburst.Config{}, "tcp4", ":0"), new(cloudburst.Dialer)
-	rig.Echo(l)
-	conns := dialServers(t, d, l, 0, 8)
-	require.Equal(t, 1, cloudburst.Shards(d), "a few quiet servers")
-	conns = append(conns, dialServers(t, d, l, 8, 130)...)
-	require.GreaterOrEqual(t, cloudburst.Shards(d), 3)
-
-	again := dialServers(t, d, l, 0, 1)[0]
-	require.True(t, cloudburst.SameShard(conns[0], again))
-	defer cloudburst.BlockShard(conns[0])()
-	var wg sync.WaitGroup
-	for _, c := range conns {
-		if !cloudburst.SameShard(conns[0], c) {
-			wg.Go(func() { assert.NoError(t, rig.Call(c, 5000)) })
-		}
-	}
-	wg.Wait()
-}
-
-func TestBusyShardTakesNoFurtherServer(t *testing.T) {
-	needLoopbackRange(t)
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
-	l, d := rig.ListenOn(t, cloudburst.Config{}, "tcp4", ":0"), new(cloudburst.Dialer)
-	rig.Echo(l)
-	busy := dialServers(t, d, l, 0, 1)[0]
-	cloudburst.LoadShard(d)
-	require.False(t, cloudburst.SameShard(busy, dialServers(t, d, l, 1, 1)[0]))
-	require.True(t, cloudburst.SameShard(busy, dialServers(t, d, l, 0, 1)[0]))
-}
-
-func TestBusyPairSpreadsItsConnectionsOverShards(t *testing.T) {
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
-	l, d := rig.Listen(t, cloudburst.Config{}), new(cloudburst.Dialer)
-	rig.Echo(l)
-	var conns []*cloudburst.Conn
-	for range 40 {
-		conns = append(conns, rig.Dial(t, d, l.Addr().String()).(*cloudburst.Conn))
-	}
-	require.Equal(t, 1, cloudburst.Shards(d), "while it is quiet")
-
-	cloudburst.LoadShard(d)
-	next := rig.Dial(t, d, l.Addr().String()).(*cloudburst.Conn)
-	require.False(t, cloudburst.SameShard(conns[0], next))
-	defer cloudburst.BlockShard(conns[0])()
-	require.NoError(t, rig.Call(next, 5000))
 }

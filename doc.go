@@ -16,7 +16,8 @@
 //
 // The protocol runs in the process, not in the kernel, so nothing is delivered once
 // the process has exited. Close every connection first: [Conn.Close] says when that
-// is enough, and [Listener.Shutdown] and [Dialer.Shutdown] wait for the rest.
+// is enough. [Conn.WaitDelivered], [Listener.Shutdown] and [Dialer.Shutdown] wait for
+// the rest.
 //
 // # Origin
 //

@@ -1,12 +1,13 @@
 package cloudburst
 
 import (
-	"context"
 	"errors"
+	"io"
 	"net"
-	"os"
-	"syscall"
+	"sync/atomic"
 
+	"github.com/cloudburst/cloudburst/internal/dial"
+	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/engine"
 )
 
@@ -16,44 +17,44 @@ var (
 	ErrMessageTooLarge = engine.ErrTooLarge
 	// ErrVersion means that the dialled server has no wire version in common with us.
 	ErrVersion = engine.ErrVersion
+	// ErrUnreadData is how [Conn.CheckIdle] reports that data waits to be read.
+	ErrUnreadData = driver.ErrUnreadData
 )
 
-// asErrno returns the error that the system call op gives for the same event on TCP.
-func asErrno(op string, err error) error {
+// opError gives an error of the driver the shape that it has on a TCP connection.
+func (c *Conn) opError(op string, err error) error {
 	switch {
-	case errors.Is(err, engine.ErrRefused):
-		return os.NewSyscallError(op, syscall.ECONNREFUSED)
-	case errors.Is(err, engine.ErrTimeout):
-		return os.NewSyscallError(op, syscall.ETIMEDOUT)
-	case errors.Is(err, engine.ErrBrokenPipe), errors.Is(err, engine.ErrReset) && op == "write":
-		return os.NewSyscallError(op, syscall.EPIPE)
-	case errors.Is(err, engine.ErrReset):
-		return os.NewSyscallError(op, syscall.ECONNRESET)
+	case err == nil:
+		return nil
+	case errors.Is(err, io.EOF):
+		return io.EOF
+	case op == "set":
+		return &net.OpError{Op: op, Net: string(c.network), Addr: c.local, Err: err}
 	}
-	return err
-}
-
-// dialTimeoutError ends a dial whose time ran out.
-type dialTimeoutError struct{ answered bool }
-
-func (e dialTimeoutError) Error() string {
-	if e.answered {
-		return "i/o timeout: the server answers but does not accept; its backlog may be full"
+	cause := driver.Errno(op, err)
+	if errors.Is(err, engine.ErrTimeout) && c.timeouts.repeats(op) {
+		cause = permanentError{cause}
 	}
-	return "i/o timeout: no answer; UDP may be blocked between here and the server"
+	return &net.OpError{Op: op, Net: string(c.network), Source: c.local, Addr: c.remote, Err: cause}
 }
 
-func (dialTimeoutError) Timeout() bool   { return true }
-func (dialTimeoutError) Temporary() bool { return true }
+// reportedTimeouts has the directions in which a connection has returned ETIMEDOUT.
+//
+// That errno counts as a timeout, and callers retry after timeouts. TCP returns it once
+// and then EOF. We keep the errno, since EOF would hide the failure, but only the first
+// in each direction counts as a timeout.
+type reportedTimeouts struct{ read, write atomic.Bool }
 
-func (dialTimeoutError) Is(target error) bool {
-	return target == context.DeadlineExceeded || target == os.ErrDeadlineExceeded
+// repeats notes that op returns ETIMEDOUT, and reports whether it has done so before.
+func (t *reportedTimeouts) repeats(op string) bool {
+	return op == "read" && t.read.Swap(true) || op == "write" && t.write.Swap(true)
 }
 
-// withoutOp strips package net's OpError from an error that gets ours.
-func withoutOp(err error) error {
-	if op, ok := errors.AsType[*net.OpError](err); ok {
-		return op.Err
-	}
-	return err
-}
+// permanentError is an error that is not worth a retry, whatever it wraps.
+type permanentError struct{ error }
+
+func (e permanentError) Unwrap() error { return e.error }
+func (permanentError) Timeout() bool   { return false }
+func (permanentError) Temporary() bool { return false }
+
+func withoutOp(err error) error { return dial.WithoutOp(err) }

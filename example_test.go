@@ -6,6 +6,7 @@ import (
 	"io"
 	"log"
 	"net"
+	"time"
 
 	"github.com/cloudburst/cloudburst"
 	"github.com/cloudburst/cloudburst/fec"
@@ -55,6 +56,23 @@ func connect(config cloudburst.Config) (client, server net.Conn) {
 		log.Fatal(err)
 	}
 	return client, server
+}
+
+func ExampleConn_WaitDelivered() {
+	client, server := connect(cloudburst.Config{})
+	defer server.Close()
+	conn, _ := cloudburst.Unwrap(client)
+
+	fmt.Fprint(conn, "last words")
+	conn.Close() // returns nil even if the peer is silent
+
+	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+	defer cancel()
+	if err := conn.WaitDelivered(ctx); err != nil {
+		log.Fatal("the peer may lack some bytes: ", err)
+	}
+	fmt.Println("delivered")
+	// Output: delivered
 }
 
 func ExampleConn_SendMessage() {

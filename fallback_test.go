@@ -3,7 +3,6 @@ package cloudburst_test
 import (
 	"context"
 	"io"
-	"log/slog"
 	"net"
 	"net/http"
 	"sync"
@@ -152,26 +151,6 @@ func TestDialerUsesTCPWithin300ms(t *testing.T) {
 	}
 }
 
-func TestDialerRemembersTCPAndTriesAgainLater(t *testing.T) {
-	t.Parallel()
-	tcp, udp := tcpOnlyServer(t, refusing)
-	address := tcp.Addr().String()
-	var log rig.Log
-	d := &cloudburst.Dialer{Config: cloudburst.Config{Fallback: true, Logger: log.Logger(slog.LevelInfo)}}
-	require.False(t, isCloudBurst(rig.Dial(t, d, address)))
-
-	udp.Close()
-	upgraded := rig.ListenOn(t, cloudburst.Config{}, "tcp", address)
-	cloudburst.AgeFallbacks(d, 15*time.Second)
-	require.False(t, isCloudBurst(rig.Dial(t, d, address)))
-	require.Zero(t, upgraded.Stats().PacketsReceived)
-	require.Len(t, log.Lines("falling back to TCP"), 1)
-	require.True(t, isCloudBurst(rig.Dial(t, d, rig.Listen(t, fallback).Addr().String())), "other servers are not affected")
-
-	cloudburst.AgeFallbacks(d, 15*time.Second)
-	require.True(t, isCloudBurst(rig.Dial(t, d, address)), "using TCP must not renew the memory")
-}
-
 func TestDialerForgetsTCPWhenThatStopsWorking(t *testing.T) {
 	tcp, udp := tcpOnlyServer(t, refusing)
 	d := &cloudburst.Dialer{Config: fallback}
@@ -254,4 +233,49 @@ func TestOneConnectionForEachDialWhenUDPIsSlow(t *testing.T) {
 	r.SetAll(relay.Impairment{})
 	t.Logf("%d over UDP, %d over TCP", overUDP.Load(), overTCP.Load())
 	require.EqualValues(t, dials, overUDP.Load()+overTCP.Load())
+}
+
+func TestOpenFallbackConnectionsAreCounted(t *testing.T) {
+	tcp, _ := tcpOnlyServer(t, refusing)
+	d := &cloudburst.Dialer{Config: fallback}
+	first, second := rig.Dial(t, d, tcp.Addr().String()), rig.Dial(t, d, tcp.Addr().String())
+	require.Equal(t, 2, d.Stats().FallbackConns)
+	require.NoError(t, first.Close())
+	require.Equal(t, 1, d.Stats().FallbackConns)
+	require.NoError(t, second.Close())
+	require.Zero(t, d.Stats().FallbackConns)
+	require.EqualValues(t, 2, d.Stats().Fallbacks)
+}
+
+// Pools dial again and again while their server is down, and then keep what they get.
+func TestConnectionsComeBackAsCloudBurstAfterARestart(t *testing.T) {
+	t.Parallel()
+	const workers = 8
+	l, d := rig.Listen(t, fallback), &cloudburst.Dialer{Config: fallback}
+	address := l.Addr().String()
+	for _, downtime := range []time.Duration{5, 20, 60, 150, 400} {
+		require.NoError(t, l.Shutdown(rig.Context(t)))
+		conns, ctx := make(chan net.Conn, workers), rig.Context(t)
+		for range workers {
+			go func() {
+				c, err := d.DialContext(ctx, "tcp", address)
+				for err != nil && ctx.Err() == nil {
+					time.Sleep(time.Millisecond)
+					c, err = d.DialContext(ctx, "tcp", address)
+				}
+				conns <- c
+			}()
+		}
+		time.Sleep(downtime * time.Millisecond)
+		l = rig.ListenOn(t, fallback, "tcp", address)
+		rig.Echo(l)
+		for range workers {
+			c := <-conns
+			require.NotNil(t, c)
+			assert.True(t, isCloudBurst(c), "after %d ms", downtime)
+			require.NoError(t, rig.Call(rig.Keep(t, c), 10))
+			require.NoError(t, c.Close())
+		}
+	}
+	require.Zero(t, d.Stats().Fallbacks)
 }

@@ -67,6 +67,12 @@ type Totals struct {
 	Drops         Drops
 	PacingRate    int64 // bit/s, summed over the peers that are being sent to
 	Limited       Limited
+
+	// FallbackConns is how many of the plain TCP connections are still open.
+	FallbackConns int
+	// Undelivered counts the connections that were reset or timed out before the peer had
+	// confirmed all that was written to them, whether before Close or after it.
+	Undelivered uint64
 }
 
 // Traffic counts what was sent and received. Every field only grows.
@@ -153,24 +159,20 @@ func (c *Conn) Stats() Stats {
 // Stats returns the dialer's totals. It takes time in proportion to the open
 // connections.
 func (d *Dialer) Stats() Totals {
-	d.mu.Lock()
-	sum, budget, offloads, fallbacks := d.past, d.budget, d.offloads, d.fallbacks
-	clients := d.running()
-	d.mu.Unlock()
-	for i, cl := range clients {
-		cl.Lock()
-		totals, own := cl.Totals(), Offloads(cl.Offloads())
-		cl.Unlock()
-		sum.Add(&totals)
-		offloads = Offloads{GSO: own.GSO && (i == 0 || offloads.GSO), GRO: own.GRO && (i == 0 || offloads.GRO)}
+	if !d.started() {
+		return Totals{}
 	}
-	return newTotals(sum, budget, offloads, fallbacks)
+	sum, offloads := d.shards.Totals()
+	fallbacks, open := d.dialer.Fallbacks()
+	totals := newTotals(sum, d.budget, Offloads(offloads), fallbacks)
+	totals.FallbackConns, totals.Undelivered = open, d.shards.Undelivered.Load()
+	return totals
 }
 
 func newTotals(t engine.Totals, budget *engine.Budget, offloads Offloads, fallbacks uint64) Totals {
-	totals := Totals{
+	return Totals{
 		Traffic: Traffic(t.Traffic), Drops: Drops(t.Drops), Offloads: offloads,
-		Conns: t.Conns, Opened: t.Opened, Fallbacks: fallbacks,
+		Conns: t.Conns, Opened: t.Opened, Fallbacks: fallbacks, Buffered: budget.Used(),
 		PathsUp: t.PathsUp, PathsDown: t.PathsDown, PathsReplaced: t.PathsReplaced,
 		RTT: t.RTTSum / time.Duration(max(t.Sessions, 1)), PacingRate: int64(8 * t.PacingRate),
 		Limited: Limited{
@@ -178,8 +180,4 @@ func newTotals(t engine.Totals, budget *engine.Budget, offloads Offloads, fallba
 			Allowance: t.Limited[congestion.ByCredit], Reader: t.Limited[congestion.ByReader],
 		},
 	}
-	if budget != nil {
-		totals.Buffered = budget.Used()
-	}
-	return totals
 }

@@ -86,7 +86,7 @@ func TestSilentPeerTimesOutBothDirections(t *testing.T) {
 	l := newLink(t, cloudburst.Config{PeerTimeout: 2 * time.Second})
 	l.relay.SetAll(relay.Impairment{Dead: true})
 	for _, c := range []net.Conn{l.client, l.server} {
-		for range 2 { // callers retry after a timeout, so it must last
+		for try := range 3 { // callers retry after a timeout, so only the first error may be one
 			_, readErr := c.Read(make([]byte, 1))
 			n, writeErr := c.Write([]byte("x"))
 			require.Zero(t, n)
@@ -94,6 +94,7 @@ func TestSilentPeerTimesOutBothDirections(t *testing.T) {
 				require.IsType(t, &net.OpError{}, err)
 				require.ErrorIs(t, err, syscall.ETIMEDOUT)
 				require.NotErrorIs(t, err, os.ErrDeadlineExceeded)
+				require.Equal(t, try == 0, os.IsTimeout(err))
 			}
 		}
 	}

@@ -93,6 +93,8 @@ func seriesOf(t cloudburst.Totals) []series {
 	}
 	return []series{
 		gauge("connections", "Open CloudBurst connections.", float64(t.Conns)),
+		gauge("fallback_connections", "Open connections that use plain TCP.", float64(t.FallbackConns)),
+		counter("connections_undelivered", "Connections that were reset or timed out before the peer had confirmed all their bytes.", t.Undelivered),
 		opened("cloudburst", t.Opened),
 		opened("tcp", t.Fallbacks),
 		gauge("buffered_bytes", "Bytes held for all connections, in both directions.", float64(t.Buffered)),

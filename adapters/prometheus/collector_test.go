@@ -46,14 +46,20 @@ func TestNamesAndUnits(t *testing.T) {
 		Limited:    cloudburst.Limited{Allowance: 7},
 		Fallbacks:  3,
 		PathsDown:  4,
-		RTT:        250 * time.Microsecond,
-		Offloads:   cloudburst.Offloads{GRO: true},
-		Drops:      cloudburst.Drops{Version: 5},
+
+		FallbackConns: 8,
+		Undelivered:   9,
+
+		RTT:      250 * time.Microsecond,
+		Offloads: cloudburst.Offloads{GRO: true},
+		Drops:    cloudburst.Drops{Version: 5},
 	}})
 	require.Equal(t, map[string]float64{
 		"cloudburst_wire_sent_bytes_total api":         1500,
 		"cloudburst_messages_repaired_total api":       2,
 		"cloudburst_connections_opened_total api tcp":  3,
+		"cloudburst_fallback_connections api":          8,
+		"cloudburst_connections_undelivered_total api": 9,
 		"cloudburst_paths api down":                    4,
 		"cloudburst_packets_marked_total api":          6,
 		"cloudburst_pacing_rate_bytes_per_second api":  1000,

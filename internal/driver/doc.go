@@ -1,8 +1,27 @@
 // Package driver runs engine endpoints on real sockets and the real clock.
 //
-// It owns the goroutines, the timer and the lock of each endpoint, the packets on
-// their way to the kernel, the gates at which blocking calls wait, and a listener's
-// ports and shards. It decides when an endpoint runs, never what it sends. It knows
-// nothing of the public API: net.Conn, net.Addr, the shape of errors and Config
-// belong to the root package.
+// A [Driver] owns the goroutines, the timer and the lock of one endpoint, and the
+// packets on their way to the kernel. It decides when the endpoint runs, never what it
+// sends. A [Listener] or a [Dialer] spreads its connections over several drivers, its
+// shards. A [Conn] turns the engine's connection, which never blocks, into calls that
+// wait, and holds the rule for Close. Addresses of type net.Addr, the shape of errors
+// and Config belong to the root package.
+//
+// # Locks
+//
+// A goroutine that holds one of these locks may only take one that is further down:
+//
+//  1. The lock of a listener's ports and shards (site.mu). No packet waits for it.
+//  2. Driver.mu, which guards the engine and every Conn on it. Never hold those of two drivers.
+//  3. Driver.io, which keeps packets in order while they are sent.
+//  4. The leaves, under which no other lock is taken: Dialer.mu, the mu of the root
+//     package's Listener, the table of closed listeners, a shard's forwarding queue, the
+//     locks inside packages engine and udp, and those of package dial.
+//
+// # The application's code
+//
+// Nothing that the application supplies may unwind through a lock or an engine. Log
+// handlers are the only such code that runs under a lock, and [GuardLogger] recovers
+// from their panics. The methods of a context are called before the lock is taken or after
+// it is released; in between, a call looks only at the context's Done channel.
 package driver

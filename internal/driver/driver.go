@@ -36,8 +36,8 @@ type Driver struct {
 	kick   chan struct{} // asks for a flush
 	done   chan struct{} // closed when the driver has stopped
 
-	// mu guards the rest, the engine, and the Conns on top of it.
-	// Take it before any lock that drivers share, and never hold two drivers'.
+	// mu guards the rest, the engine, and the Conns on top of it. The package comment
+	// has the order of all locks.
 	mu        sync.Mutex
 	endpoint  engine.Endpoint
 	sockets   map[engine.SocketID]*udp.Socket
@@ -72,7 +72,7 @@ func New(opts Options) (*Driver, error) {
 		return nil, err
 	}
 	return &Driver{
-		poller: poller, logger: opts.Logger,
+		poller: poller, logger: GuardLogger(opts.Logger),
 		kick: make(chan struct{}, 1), done: make(chan struct{}),
 		sockets: make(map[engine.SocketID]*udp.Socket), armed: engine.Never, due: engine.Never,
 	}, nil

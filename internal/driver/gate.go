@@ -2,6 +2,7 @@ package driver
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 )
@@ -60,9 +61,6 @@ func (g *Gate) countWoken(n int32) {
 	}
 }
 
-// Waiting reports whether a call is in Wait.
-func (g *Gate) Waiting() bool { return g.waiters > 0 }
-
 // Deadline returns what SetDeadline was last given.
 func (g *Gate) Deadline() time.Time { return g.deadline }
 
@@ -119,10 +117,29 @@ func (g *Gate) Wait() {
 	}
 }
 
-// WaitContext is Wait that also ends with ctx.
-func (g *Gate) WaitContext(ctx context.Context) {
-	if ctx.Done() != nil {
-		defer context.AfterFunc(ctx, g.lockAndOpen)()
+// OpenWhenDone has the gate opened when ctx ends, until stop is called. Contexts are
+// the application's code and may panic, so call both without the lock.
+func (g *Gate) OpenWhenDone(ctx context.Context) (stop func() bool) {
+	return context.AfterFunc(ctx, g.lockAndOpen)
+}
+
+// errCancelled stands for a context's error while a lock is held.
+var errCancelled = errors.New("context ended")
+
+// ended reports whether a context's Done channel is closed.
+func ended(done <-chan struct{}) bool {
+	select {
+	case <-done:
+		return true
+	default:
+		return false
 	}
-	g.Wait()
+}
+
+// contextError replaces errCancelled with the error of ctx. Call it without the lock.
+func contextError(ctx context.Context, err error) error {
+	if errors.Is(err, errCancelled) {
+		return ctx.Err()
+	}
+	return err
 }

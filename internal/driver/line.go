@@ -1,9 +1,6 @@
 package driver
 
-import (
-	"context"
-	"sync"
-)
+import "sync"
 
 // Line is a first-come queue of calls that wait under a context. Unlike a Gate it
 // wakes chosen waiters, so an event costs the same however many there are. The
@@ -68,12 +65,12 @@ func (p *Place) Wake() {
 	}
 }
 
-// Wait releases d's lock until p is woken or ctx ends.
-func (p *Place) Wait(ctx context.Context, d *Driver) {
+// Wait releases d's lock until p is woken or done is closed.
+func (p *Place) Wait(done <-chan struct{}, d *Driver) {
 	d.Unlock()
 	defer d.Lock()
 	select {
 	case <-p.wake:
-	case <-ctx.Done():
+	case <-done:
 	}
 }

@@ -14,6 +14,9 @@ type Conn struct {
 	redials int
 }
 
+// ErrAborted is the cause of a loss of bytes that this end discarded itself.
+var ErrAborted = stream.ErrAborted
+
 // Delivery is an unordered message on its way.
 type Delivery = stream.Delivery
 
@@ -30,6 +33,12 @@ func (c *Conn) session() *Session {
 	}
 	return nil
 }
+
+// SessionID identifies the session of an attached connection among those of its endpoint.
+type SessionID *Session
+
+// SessionID returns nil before a dial has found a session, and once the connection is done.
+func (c *Conn) SessionID() SessionID { return c.session() }
 
 // Route returns the first route of the connection's session. It never changes
 // once the connection is established.

@@ -11,6 +11,7 @@ var (
 	ErrRefused    = errors.New("connection refused")
 	ErrReset      = errors.New("connection reset by peer")
 	ErrTimeout    = errors.New("peer is silent")
+	ErrAborted    = errors.New("connection aborted")
 	ErrBrokenPipe = errors.New("broken pipe")
 	ErrTooLarge   = errors.New("message is larger than MaxMessageSize")
 )
@@ -51,8 +52,9 @@ type Conn struct {
 	stops     stopState
 	unordered *unordered // nil until either end uses it
 
-	charged int // bytes counted against the budget
-	traffic Traffic
+	charged  int    // bytes counted against the budget
+	progress uint32 // see Progress
+	traffic  Traffic
 }
 
 // Init readies a zero Conn for use.
@@ -93,6 +95,9 @@ func (c *Conn) Done() bool { return c.done }
 func (c *Conn) Abandoned() bool { return c.err != nil && c.traffic.MessagesReceived == 0 && !c.in.fin }
 
 func (c *Conn) notify(e Event) {
+	if e&Progress != 0 && e != allEvents {
+		c.progress++
+	}
 	if c.observer != nil {
 		c.observer.Changed(e)
 	}
@@ -145,11 +150,18 @@ func (c *Conn) Abort() {
 		return
 	}
 	c.aborted = true
+	c.noteLoss(ErrAborted)
 	c.dropOutput()
 	c.shut()
 	if c.mux == nil {
 		c.finish()
 	}
+}
+
+// TimeOut is Abort for a connection whose peer has stopped taking its bytes.
+func (c *Conn) TimeOut() {
+	c.noteLoss(ErrTimeout)
+	c.Abort()
 }
 
 func (c *Conn) shut() {
@@ -160,8 +172,12 @@ func (c *Conn) shut() {
 	c.settle()
 }
 
-// onGone handles the peer's word that it has no such connection.
+// onGone handles the peer's word that it has no such connection. After Close, that
+// is also how a peer confirms the whole stream, unless it has aborted.
 func (c *Conn) onGone() {
+	if q := &c.mux.gones; q.Len() > 0 && *q.At(q.Len() - 1) == c.id {
+		c.noteLoss(ErrReset) // we are answering the peer's abort
+	}
 	switch {
 	case c.closed:
 		c.finish()
@@ -181,6 +197,7 @@ func (c *Conn) Fail(err error) {
 		return
 	}
 	c.err = err
+	c.noteLoss(err)
 	c.finish()
 }
 

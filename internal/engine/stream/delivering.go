@@ -1,5 +1,47 @@
 package stream
 
+// This file tells how far the delivery of what was written has come.
+
+// Written returns the bytes that Write has accepted so far.
+func (c *Conn) Written() uint64 { return c.out.stream.Written() }
+
+// Lost returns why written bytes were dropped before the peer had confirmed them, or nil.
+func (c *Conn) Lost() error { return c.out.lost }
+
+// noteLoss records the cause, if there are bytes that dropOutput is about to drop.
+func (c *Conn) noteLoss(cause error) {
+	if c.Unacked() > 0 && c.out.lost == nil {
+		c.out.lost = cause
+	}
+}
+
+// Delivered reports whether the peer has confirmed the first n bytes of the stream.
+func (c *Conn) Delivered(n uint64) bool { return c.out.lost == nil && c.out.acked >= n }
+
+// Refused reports that enough symbols of the first open message have reached the
+// peer's host, and yet no STOP has confirmed it. If that lasts, the peer has no room.
+func (c *Conn) Refused() bool {
+	if c.out.messages.Len() == 0 {
+		return false
+	}
+	m := c.out.messages.At(0).m
+	return m != nil && m.need == 0 && !c.mux.Bundler.carries(m)
+}
+
+// Progress returns a number that changes whenever the peer takes data of the connection.
+func (c *Conn) Progress() uint32 { return c.progress }
+
+// SessionProgress is Progress for all connections of c's session together. It takes
+// time in proportion to their number.
+func (c *Conn) SessionProgress() (sum uint32) {
+	if c.mux != nil {
+		for _, other := range c.mux.conns {
+			sum += other.progress
+		}
+	}
+	return sum
+}
+
 // Delivering reports whether the peer has yet to confirm data of some connection,
 // or its end.
 func (x *Mux) Delivering() bool {

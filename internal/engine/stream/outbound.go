@@ -1,6 +1,7 @@
 package stream
 
 import (
+	"cmp"
 	"sort"
 
 	"github.com/cloudburst/cloudburst/framing"
@@ -27,6 +28,7 @@ type outbound struct {
 	acked    uint64
 	limit    uint64 // granted by the peer
 	streak   int    // bytes started since all were last acknowledged
+	lost     error  // why written bytes were dropped before the peer confirmed them
 
 	scheduled  bool // the policy knows that there is a message to start
 	blocked    bool // a Write was cut short
@@ -72,6 +74,7 @@ func (c *Conn) Write(p []byte) (int, error) {
 		if len(p) > framing.MaxMessageSize {
 			return 0, ErrBrokenPipe
 		}
+		o.lost = cmp.Or(o.lost, ErrBrokenPipe)
 		return len(p), nil
 	}
 	n := min(len(p), c.writeRoom())
@@ -190,6 +193,7 @@ func (c *Conn) onPeerClosed(unread bool) {
 	if o := &c.out; !o.peerClosed {
 		o.peerClosed = true
 		o.broken = unread || o.blocked
+		c.noteLoss(ErrBrokenPipe)
 		c.dropOutput()
 		c.notify(allEvents)
 	}

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
+	"errors"
 	"io"
 	"net"
 	"net/http"
@@ -140,6 +141,61 @@ func TestExitFromAnyGoroutineLosesNoUpload(t *testing.T) {
 			requireSlowLoad(t, got)
 			require.NoError(t, p.Wait())
 		})
+	})
+}
+
+// writeOnEach has each of many connections of one dialer write a payload, beside a
+// parked reader, and calls finish on each. It returns when those calls have.
+func writeOnEach(t *testing.T, d *cloudburst.Dialer, conns, size int, finish func(*cloudburst.Conn)) (servers []*cloudburst.Conn) {
+	l := rig.Listen(t, cloudburst.Config{})
+	var clients []*cloudburst.Conn
+	for range conns {
+		clients = append(clients, rig.Dial(t, d, l.Addr().String()).(*cloudburst.Conn))
+		servers = append(servers, rig.Accept(t, l).(*cloudburst.Conn))
+	}
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	for _, c := range clients {
+		go func() { _, _ = c.Read(make([]byte, 1)) }()
+		wg.Go(func() {
+			_, err := c.Write(rig.Payload(1, size))
+			assert.NoError(t, err)
+			time.Sleep(30 * time.Millisecond)
+			finish(c)
+		})
+	}
+	return servers
+}
+
+func TestCloseWaitsWhileAConnectionWaitsForItsTurn(t *testing.T) {
+	t.Parallel()
+	onSlowLink(t, func() {
+		const size = 60_000
+		for _, c := range writeOnEach(t, new(cloudburst.Dialer), 8, size, func(c *cloudburst.Conn) {
+			assert.NoError(t, c.Close())
+			ended, cancel := context.WithCancel(t.Context())
+			cancel()
+			assert.NoError(t, c.WaitDelivered(ended), "the process may exit now")
+		}) {
+			require.EqualValues(t, size, c.Stats().BytesReceived)
+		}
+	})
+}
+
+// The link needs more than twice PeerTimeout for all the connections.
+func TestBackgroundDeliveryKeepsAConnectionThatWaitsForItsTurn(t *testing.T) {
+	t.Parallel()
+	onSlowLink(t, func() {
+		const size = 30_000
+		d := &cloudburst.Dialer{Config: cloudburst.Config{PeerTimeout: 2 * time.Second}}
+		for _, c := range writeOnEach(t, d, 40, size, func(c *cloudburst.Conn) {
+			assert.NoError(t, errors.Join(c.SetLinger(-1), c.Close()))
+		}) {
+			got, err := io.ReadAll(c)
+			require.NoError(t, err)
+			require.True(t, bytes.Equal(rig.Payload(1, size), got), "got %d of %d bytes", len(got), size)
+		}
+		require.Zero(t, d.Stats().Undelivered)
 	})
 }
 

@@ -1,0 +1,250 @@
+package driver
+
+import (
+	"errors"
+	"net"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"github.com/cloudburst/cloudburst/framing"
+	"github.com/cloudburst/cloudburst/internal/engine"
+)
+
+const (
+	// maxRead is the most bytes that one Read copies, which bounds how long it holds
+	// up the driver's other connections.
+	maxRead = 512 << 10
+	// minKeepAlivePeriod keeps a mistaken unit from flooding the peer.
+	minKeepAlivePeriod = 10 * time.Millisecond
+)
+
+// ErrUnreadData is how CheckIdle reports that data waits to be read.
+var ErrUnreadData = errors.New("unread data on an idle connection")
+
+// Conn gives a connection of the engine the blocking calls of a net.Conn. Its exported
+// methods take the driver's lock themselves. They return the engine's errors, or
+// net.ErrClosed, os.ErrDeadlineExceeded or a context's error, all unwrapped.
+type Conn struct {
+	set    *ConnSet
+	engine *engine.Conn
+
+	// flags repeats some of what follows, to be read without the lock.
+	flags atomic.Uint32
+
+	// The driver's lock guards the rest.
+	reads    Gate
+	writes   Gate          // the Write that is under way waits here for room
+	turns    Gate          // other Writes wait here for that one to end
+	progress Gate          // the dial waits here, and later whoever waits for delivery
+	messages *messageCalls // nil until the first unordered message
+	writing  bool          // a Write is under way
+	replying bool          // something has arrived since the last Write
+	closed   bool
+	closing  closing
+}
+
+// The bits of Conn.flags.
+const (
+	hasReadDeadline uint32 = 1 << iota
+	hasWriteDeadline
+	wasClosed
+)
+
+// Engine returns the engine's connection, which the driver's lock guards.
+func (c *Conn) Engine() *engine.Conn { return c.engine }
+
+// Set returns the set that the connection belongs to.
+func (c *Conn) Set() *ConnSet { return c.set }
+
+// Changed implements the engine's observer. It runs under the driver's lock.
+func (c *Conn) Changed(e engine.Event) {
+	if e&engine.Readable != 0 {
+		c.replying = true
+		c.reads.Open()
+	}
+	if e&engine.Writable != 0 {
+		c.writes.Open()
+	}
+	if e&engine.Progress != 0 {
+		c.progress.Open()
+	}
+	if c.messages != nil {
+		c.messages.changed(e)
+	}
+	if c.engine.Done() {
+		c.set.finished(c)
+	}
+}
+
+// Read waits for bytes of the stream.
+func (c *Conn) Read(p []byte) (int, error) {
+	c.set.Lock()
+	defer c.set.Unlock()
+	if len(p) == 0 && !c.closed {
+		return 0, nil
+	}
+	for {
+		switch {
+		case c.closed && (c.closing.done == nil || c.reads.Expired()):
+			return 0, net.ErrClosed
+		case c.closed:
+			// Programs take the end of their reader for the end of the connection,
+			// and exit. So a Read lasts as long as Close does.
+		case c.reads.Expired():
+			c.closing.last.readTimedOut = true
+			c.awaitLastResponse()
+			return 0, os.ErrDeadlineExceeded
+		default:
+			n, err := c.engine.Read(p[:min(len(p), maxRead)])
+			if err != nil {
+				return 0, err
+			}
+			if n > 0 {
+				c.closing.last.readTimedOut = false
+				if c.engine.Urgent() {
+					c.set.Flush()
+				}
+				return n, nil
+			}
+		}
+		c.reads.Wait()
+	}
+}
+
+// Write waits until the engine has accepted all of p. Concurrent calls take turns.
+func (c *Conn) Write(p []byte) (n int, err error) {
+	c.set.Lock()
+	defer c.set.Unlock()
+	for c.writing && c.writable() == nil {
+		c.turns.Wait()
+	}
+	if c.writing {
+		return 0, c.writable()
+	}
+	defer c.turns.OpenOne()
+	c.closing.startWrite(c.engine.Written(), c.writes.Deadline())
+	if err := c.writable(); err != nil {
+		return 0, err
+	}
+	c.writing = true
+	n, err = c.write(p)
+	c.writing = false
+	return n, err
+}
+
+// writable returns why a Write must fail before it tries anything.
+func (c *Conn) writable() error {
+	switch {
+	case c.closed:
+		return net.ErrClosed
+	case c.writes.Expired():
+		return os.ErrDeadlineExceeded
+	}
+	return nil
+}
+
+func (c *Conn) write(p []byte) (written int, err error) {
+	// A write that follows our own, with nothing from the peer in between, is likely
+	// to have more behind it: a header and its body, or TLS records.
+	follows := !c.replying && c.engine.Unacked() > 0
+	c.replying = false
+	for {
+		n, err := c.engine.Write(p[written:])
+		written += n
+		c.closing.last.complete = written == len(p) || err != nil
+		switch {
+		case err != nil || len(p) == 0:
+			return written, err
+		case n == 0:
+			c.writes.Wait()
+		case written == len(p) && follows && c.engine.Pending() < framing.MaxMessageSize:
+			c.set.FlushSoon()
+			return written, nil
+		case written == len(p):
+			c.set.Flush()
+			return written, nil
+		default:
+			c.set.Flush()
+		}
+		if err := c.writable(); err != nil {
+			return written, err
+		}
+	}
+}
+
+// whileOpen runs f under the lock, unless the connection is closed.
+func (c *Conn) whileOpen(f func()) error {
+	c.set.Lock()
+	defer c.set.Unlock()
+	if c.closed {
+		return net.ErrClosed
+	}
+	f()
+	return nil
+}
+
+// CloseWrite ends our half of the stream.
+func (c *Conn) CloseWrite() error {
+	return c.whileOpen(func() {
+		c.engine.CloseWrite()
+		c.set.Flush()
+	})
+}
+
+// SetDeadline sets both deadlines.
+func (c *Conn) SetDeadline(t time.Time) error {
+	return c.setDeadline(t, hasReadDeadline|hasWriteDeadline)
+}
+
+// SetReadDeadline sets the deadline of Read.
+func (c *Conn) SetReadDeadline(t time.Time) error { return c.setDeadline(t, hasReadDeadline) }
+
+// SetWriteDeadline sets the deadline of Write.
+func (c *Conn) SetWriteDeadline(t time.Time) error { return c.setDeadline(t, hasWriteDeadline) }
+
+func (c *Conn) setDeadline(t time.Time, which uint32) error {
+	// Several times for each request, net/http clears deadlines that are not set.
+	if t.IsZero() && c.flags.Load()&(which|wasClosed) == 0 {
+		return nil
+	}
+	return c.whileOpen(func() {
+		if which&hasReadDeadline != 0 {
+			c.reads.SetDeadline(t)
+		}
+		if which&hasWriteDeadline != 0 {
+			c.writes.SetDeadline(t)
+			c.turns.SetDeadline(t)
+		}
+		if t.IsZero() {
+			c.flags.And(^which)
+		} else {
+			c.flags.Or(which)
+		}
+	})
+}
+
+// SetKeepAlivePeriod has the peer pinged after at most d of silence, if d is positive.
+func (c *Conn) SetKeepAlivePeriod(d time.Duration) error {
+	return c.whileOpen(func() {
+		if d > 0 {
+			c.engine.LimitKeepAlive(max(d, minKeepAlivePeriod))
+			c.set.Flush()
+		}
+	})
+}
+
+// CheckIdle returns nil if a Read would block, ErrUnreadData if it would return data,
+// and otherwise the error that it would return. It ignores deadlines.
+func (c *Conn) CheckIdle() error {
+	c.set.Lock()
+	defer c.set.Unlock()
+	switch {
+	case c.closed:
+		return net.ErrClosed
+	case c.engine.Buffered() > 0:
+		return ErrUnreadData
+	}
+	_, err := c.engine.Read(nil)
+	return err
+}

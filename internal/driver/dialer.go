@@ -1,0 +1,208 @@
+package driver
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cloudburst/cloudburst/internal/engine"
+)
+
+// shutdownPoll is the longest that Shutdown takes to notice that it is done.
+const shutdownPoll = 10 * time.Millisecond
+
+// ErrBacklog ends a dial whose deadline has passed while the server answered, but did not accept.
+var ErrBacklog = errors.New("the server answers but does not accept")
+
+// DialConfig says how a Dialer's shards work.
+type DialConfig struct {
+	Options
+	// Engine returns the settings of a shard that is about to start.
+	Engine func() engine.Config
+	// OneShard keeps all connections on one shard. Otherwise there are up to GOMAXPROCS.
+	OneShard bool
+}
+
+// Dialer runs the client engines that open connections. It spreads them over shards,
+// each of which runs only while it has connections. It is safe for concurrent use.
+type Dialer struct {
+	cfg DialConfig
+	// Undelivered counts connections that failed while the server lacked some of their bytes.
+	Undelivered atomic.Uint64
+
+	mu       sync.Mutex
+	shards   []*dialShard
+	past     engine.Totals // of clients that have stopped
+	offloads Offloads      // of the client that stopped last
+}
+
+// NewDialer returns a dialer that has no sockets yet.
+func NewDialer(cfg DialConfig) *Dialer { return &Dialer{cfg: cfg} }
+
+// Reach returns when the server at addr has answered, without having asked it for a
+// connection. Unless it fails, the session is kept until release is called.
+func (d *Dialer) Reach(ctx context.Context, addr netip.AddrPort) (release func(), err error) {
+	done := ctx.Done()
+	cl, err := d.lockClient(addr)
+	if err != nil {
+		return nil, err
+	}
+	wake := make(signal, 1)
+	approach := cl.engine.Approach(Now(), addr, wake)
+	cl.Flush()
+	for err == nil && !approach.Ready() {
+		if err = approach.Err(); err == nil {
+			err = cl.await(wake, nil, done)
+		}
+	}
+	cl.Unlock()
+	release = func() {
+		cl.Lock()
+		defer cl.Unlock()
+		approach.Close()
+		cl.Flush()
+		d.removeUser(cl, addr)
+	}
+	if err != nil {
+		release()
+		return nil, contextError(ctx, err)
+	}
+	return release, nil
+}
+
+// signal is an observer that holds one wake-up.
+type signal chan struct{}
+
+func (s signal) Changed(engine.Event) {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
+
+// await releases the lock until one of the channels is ready. It returns errCancelled for done.
+func (cl *client) await(wake signal, timer <-chan time.Time, done <-chan struct{}) error {
+	cl.Unlock()
+	defer cl.Lock()
+	select {
+	case <-wake:
+	case <-timer:
+	case <-done:
+		return errCancelled
+	}
+	return nil
+}
+
+// Dialed is an open connection of a Dialer.
+type Dialed struct {
+	*Conn
+	Local netip.AddrPort // with the logical port that the server chose
+	// Release must be called once, after Close.
+	Release func()
+}
+
+// Dial opens a connection. It gives up with engine.ErrTimeout when the server has not been
+// heard for maxSilence and several round trips, so that the caller can try elsewhere.
+func (d *Dialer) Dial(ctx context.Context, addr netip.AddrPort, maxSilence time.Duration) (Dialed, error) {
+	if err := ctx.Err(); err != nil {
+		return Dialed{}, err
+	}
+	dialed, answered, err := d.dial(ctx.Done(), addr, maxSilence)
+	if err = contextError(ctx, err); answered && errors.Is(err, context.DeadlineExceeded) {
+		err = ErrBacklog
+	}
+	return dialed, err
+}
+
+func (d *Dialer) dial(done <-chan struct{}, addr netip.AddrPort, maxSilence time.Duration) (_ Dialed, answered bool, _ error) {
+	cl, err := d.lockClient(addr)
+	if err != nil {
+		return Dialed{}, false, err
+	}
+	defer cl.Unlock()
+	start := Now()
+	ec := cl.engine.Dial(start, addr)
+	if err := cl.awaitOpen(ec, done, maxSilence); err != nil {
+		answered = ec.Answered(start)
+		ec.Abort()
+		cl.Flush()
+		d.removeUser(cl, addr)
+		return Dialed{}, answered, err
+	}
+	return Dialed{
+		Conn: cl.NewConn(ec), Local: netip.AddrPortFrom(ec.Route().Local, ec.Port()),
+		Release: func() { d.removeUser(cl, addr) },
+	}, true, nil
+}
+
+// awaitOpen waits until the server has accepted a dial. It needs the lock held.
+func (cl *client) awaitOpen(ec *engine.Conn, done <-chan struct{}, maxSilence time.Duration) error {
+	wake, checkAt := make(signal, 1), Now()+maxSilence
+	ec.Observe(wake)
+	timer := time.NewTimer(maxSilence)
+	defer timer.Stop()
+	cl.Flush()
+	for !ec.Established() {
+		if err := ec.Err(); err != nil {
+			return err
+		}
+		if now := Now(); now >= checkAt {
+			// A server that has been heard lately, or is too far away to be, may be accepting
+			// right now. Going elsewhere could then leave two connections.
+			wait := ec.OpenWait(now)
+			if ec.Answered(now - maxSilence) {
+				maxSilence *= 2
+				wait = maxSilence
+			}
+			if wait == 0 {
+				return engine.ErrTimeout
+			}
+			checkAt = now + max(wait, time.Millisecond)
+			timer.Reset(checkAt - now)
+		}
+		if err := cl.await(wake, timer.C, done); err != nil && !ec.Established() {
+			return cmp.Or(ec.Err(), err)
+		}
+	}
+	return nil
+}
+
+// Shutdown waits until the servers have confirmed all that was written, or have been
+// given up. It returns the error of ctx if that ends first.
+func (d *Dialer) Shutdown(ctx context.Context) error {
+	// Polling keeps this rare wait off the path of every packet.
+	for pause := 100 * time.Microsecond; slices.ContainsFunc(d.running(), (*client).delivering); pause = min(2*pause, shutdownPoll) {
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+func (cl *client) delivering() bool {
+	cl.Lock()
+	defer cl.Unlock()
+	return cl.engine.Delivering()
+}
+
+// Totals sums up all shards, past and present. An offload counts as in use if it is on each.
+func (d *Dialer) Totals() (engine.Totals, Offloads) {
+	d.mu.Lock()
+	sum, offloads, clients := d.past, d.offloads, d.runningLocked()
+	d.mu.Unlock()
+	for i, cl := range clients {
+		cl.Lock()
+		totals, own := cl.Totals(), cl.Offloads()
+		cl.Unlock()
+		sum.Add(&totals)
+		offloads = Offloads{GSO: own.GSO && (i == 0 || offloads.GSO), GRO: own.GRO && (i == 0 || offloads.GRO)}
+	}
+	return sum, offloads
+}

@@ -1,0 +1,16 @@
+package driver
+
+import "github.com/cloudburst/cloudburst/internal/engine"
+
+// RunningShards returns how many shards of d run.
+func RunningShards(d *Dialer) int { return len(d.running()) }
+
+// LoadFirstShard has d's first shard send a flood of packets, on a socket that it lacks.
+func LoadFirstShard(d *Dialer) {
+	cl := d.running()[0]
+	cl.Lock()
+	defer cl.Unlock()
+	for range 2 {
+		cl.host.Send([]engine.Batch{{Data: make([]byte, 1<<16), Segment: 1}})
+	}
+}
