@@ -207,8 +207,10 @@ func (c *Conn) settle() {
 		return
 	}
 	switch {
-	case c.out.peerClosed && (c.closed || c.in.complete()):
-		// The peer waits to hear this. If it does not, it asks again.
+	case c.out.peerClosed && (c.in.complete() || c.closed && !c.stops.unconfirmed()):
+		// The peer waits for this Gone frame, and asks again if it is lost. It takes the
+		// frame as proof of delivery, so if we have dropped bytes, it must first have
+		// confirmed our close.
 		c.mux.Refuse(c.id)
 		c.finish()
 	case c.closed && c.Unacked() == 0 && !c.stops.unconfirmed():

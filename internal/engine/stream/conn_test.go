@@ -120,3 +120,29 @@ func TestUnorderedMessagesOvertakeAndArriveOnce(t *testing.T) {
 		assert.Equal(t, want, got)
 	}
 }
+
+func TestGoneConfirmsOnlyAStreamThatHasArrived(t *testing.T) {
+	for name, tc := range map[string]struct {
+		end  func(*stream.Conn)
+		want error
+	}{
+		"peer reads on": {func(*stream.Conn) {}, nil},
+		"peer closes":   {(*stream.Conn).Close, stream.ErrBrokenPipe},
+		"peer aborts":   {(*stream.Conn).Abort, stream.ErrReset},
+	} {
+		t.Run(name, func(t *testing.T) {
+			client, server := newEnds(t)
+			c, s := client.connect()
+			tc.end(s)
+			server.frames() // lost
+			client.write(c, text(10))
+			m := client.start()
+			c.Close()
+			client.send(m, 1)
+			client.talk()
+			assert.True(t, c.Done() && s.Done())
+			assert.Equal(t, tc.want, c.Lost())
+			assert.Equal(t, tc.want == nil, c.Delivered(c.Written()))
+		})
+	}
+}
