@@ -1,15 +1,11 @@
 package compat
 
 import (
-	"archive/zip"
-	"bytes"
 	_ "embed"
 	"encoding/json"
-	"fmt"
-	"io/fs"
+	"errors"
 	"log"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -81,18 +77,6 @@ func (tr *tree) build(program string, args ...string) (string, error) {
 	return path, err
 }
 
-// output runs a program in dir. Its error holds what the program complained of.
-func output(dir, program string, args ...string) ([]byte, error) {
-	var stderr bytes.Buffer
-	cmd := exec.Command(program, args...)
-	cmd.Dir, cmd.Stderr = dir, &stderr
-	out, err := cmd.Output()
-	if err != nil {
-		return nil, fmt.Errorf("%v: %w: %s", cmd, err, bytes.TrimSpace(stderr.Bytes()))
-	}
-	return out, nil
-}
-
 // forEachRelease runs a subtest for each released commit.
 func forEachRelease(t *testing.T, test func(t *testing.T, release *tree)) {
 	var commits []string
@@ -106,66 +90,22 @@ func forEachRelease(t *testing.T, test func(t *testing.T, release *tree)) {
 	for _, commit := range commits {
 		require.Regexp(t, "^[0-9a-f]{40}$", commit, "releases.txt takes full hashes")
 		t.Run(commit[:7], func(t *testing.T) {
-			_, err := output(today.dir, "git", "cat-file", "-e", commit+"^{commit}")
-			need.Met(t, "the git history", err)
 			once, _ := trees.LoadOrStore(commit, sync.OnceValues(func() (*tree, error) { return unpack(commit) }))
 			release, err := once.(func() (*tree, error))()
+			if errors.Is(err, ErrNoHistory) {
+				need.Met(t, "the git history", err)
+			}
 			require.NoError(t, err)
 			test(t, release)
 		})
 	}
 }
 
-// watchSource looks at every file of the working tree. The go command sees only
-// what the test itself touches, and would otherwise reuse an outdated result.
-var watchSource = sync.OnceValue(func() error {
-	return filepath.WalkDir(today.dir, func(path string, entry fs.DirEntry, err error) error {
-		if err == nil && entry.Name() == ".git" && entry.IsDir() {
-			return filepath.SkipDir
-		}
-		if err == nil && strings.HasSuffix(path, ".go") {
-			_, err = os.Stat(path)
-		}
-		return err
-	})
-})
+var watchSource = sync.OnceValue(func() error { return Watch(today.dir) })
 
-// unpack puts a commit's source beside the build cache, which can only serve a
-// folder whose name stays the same.
 func unpack(commit string) (*tree, error) {
-	cache, err := output(today.dir, "go", "env", "GOCACHE")
-	if err != nil {
-		return nil, err
-	}
-	parent := filepath.Join(string(bytes.TrimSpace(cache)), "../cloudburst-ci")
-	if os.MkdirAll(parent, 0o777) != nil {
-		parent = scratch
-	}
-	release := newTree(commit[:7], filepath.Join(parent, commit))
-	if _, err := os.Stat(release.dir); err == nil {
-		return release, nil
-	}
-
-	archive, err := output(today.dir, "git", "archive", "--format=zip", commit)
-	if err != nil {
-		return nil, err
-	}
-	files, err := zip.NewReader(bytes.NewReader(archive), int64(len(archive)))
-	if err != nil {
-		return nil, err
-	}
-	partial, err := os.MkdirTemp(parent, "partial")
-	if err != nil {
-		return nil, err
-	}
-	defer os.RemoveAll(partial)
-	if err := os.CopyFS(partial, files); err != nil {
-		return nil, err
-	}
-	if err := os.Rename(partial, release.dir); err != nil && !os.IsExist(err) { // another run may have won
-		return nil, err
-	}
-	return release, nil
+	dir, err := Source(today.dir, commit, scratch)
+	return newTree(commit[:7], dir), err
 }
 
 // built returns the path of one of a tree's programs.
