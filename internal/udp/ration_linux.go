@@ -5,16 +5,18 @@ package udp
 import (
 	"errors"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
 const (
-	// Quiet and suspect batches pass freely until these parts of a send buffer are
-	// full. Beyond, the trickle of each kind can fill trickleShare. All are divisors.
-	quietShare   = 2
-	suspectShare = 8
-	trickleShare = 12
+	// Batches for quiet peers pass freely until the send buffer is half full, and those
+	// for suspect peers until it is an eighth full. Beyond that, each kind is limited
+	// to a rate that fills a twelfth of the buffer in neighbourWait.
+	quietDivisor   = 2
+	suspectDivisor = 8
+	rateDivisor    = 12
 	// neighbourWait is how long Linux, by default, holds packets for a neighbour
 	// that does not answer.
 	neighbourWait = 3 * time.Second
@@ -24,50 +26,65 @@ const (
 
 var errRationed = errors.New("no room for more packets to silent peers")
 
-// A ration keeps batches for silent peers from filling a socket's send buffer. A packet
-// counts against that until it leaves the host, and one for a vanished host of our
-// own subnet waits for ARP or neighbour discovery all the while.
+// A ration is a rate limiter that keeps batches for silent peers from filling a socket's
+// send buffer. A packet counts against the buffer until it leaves the host, and one for
+// a vanished host of our own subnet stays until ARP or neighbour discovery has failed.
 //
-// The buffer may also be full of healthy traffic. A trickle therefore always passes,
+// The buffer may also be full of healthy traffic. A low rate therefore always passes,
 // so that a peer that is merely silent is found again.
 type ration struct {
-	size     int  // of the buffer, in bytes; 0 until first needed
-	measured bool // in this Send
-	queued   int  // in the buffer then
-	pending  int  // admitted since
+	measured bool // whether size and queued have been read in this Send
+	size     int  // of the buffer, in bytes; 0 if the kernel does not say
+	queued   int  // bytes in the buffer when it was measured
+	pending  int  // bytes admitted since
 
-	quietAt, suspectAt time.Time // when the next of the trickle may pass
+	quietAt, suspectAt time.Time // when the next batch of each kind may pass, once it is limited
 }
 
 // admit reports whether a quiet or suspect batch may join those in the outbox.
-func (s *Socket) admit(t *Batch, out *outbox, l *losses) bool {
+func (s *Socket) admit(b *Batch, out *outbox, l *losses) bool {
 	r := &s.ration
-	share, trickleAt := quietShare, &r.quietAt
-	if t.Suspect {
-		share, trickleAt = suspectShare, &r.suspectAt
+	divisor, nextAt := quietDivisor, &r.quietAt
+	if b.Suspect {
+		divisor, nextAt = suspectDivisor, &r.suspectAt
 	}
-	if r.pending > 0 && r.queued+r.pending >= r.size/share {
-		s.flush(out, l) // which takes no room, unless the packets are stuck
+	if r.pending > 0 && r.exceeds(divisor) {
+		// Packets that can leave the host take no room, so send them and look again.
+		s.flush(out, l)
 		r.reset()
 	}
-	if r.size == 0 {
-		r.size, _ = unix.GetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUF)
-	}
 	if !r.measured {
-		r.queued, _ = unix.IoctlGetInt(s.fd, unix.SIOCOUTQ)
+		r.size, r.queued = sendBuffer(s.fd)
 		r.measured = true
 	}
-	cost := len(t.Data) + datagramCost*countDatagrams(len(t.Data), t.segmentSize())
-	if r.size > 0 && r.queued+r.pending >= r.size/share {
+	cost := len(b.Data) + datagramCost*countDatagrams(len(b.Data), b.segmentSize())
+	if r.exceeds(divisor) {
 		now := time.Now()
-		if now.Before(*trickleAt) {
+		if now.Before(*nextAt) {
 			return false
 		}
-		*trickleAt = now.Add(neighbourWait * trickleShare * time.Duration(cost) / time.Duration(r.size))
+		*nextAt = now.Add(neighbourWait * rateDivisor * time.Duration(cost) / time.Duration(r.size))
 	}
 	r.pending += cost
 	return true
 }
 
-// reset starts a Send.
+// exceeds reports whether 1/divisor of the buffer is taken.
+func (r *ration) exceeds(divisor int) bool { return r.size > 0 && r.queued+r.pending >= r.size/divisor }
+
+// reset has the buffer measured again. Each Send begins with it.
 func (r *ration) reset() { r.measured, r.pending = false, 0 }
+
+// sendBuffer returns the size of a socket's send buffer and the bytes in it, or zeros
+// if the kernel does not say. The size is not kept, as anyone who holds the socket can
+// change it.
+func sendBuffer(fd int) (size, queued int) {
+	var info [unix.SK_MEMINFO_VARS]uint32
+	length := uint32(unsafe.Sizeof(info))
+	_, _, errno := unix.RawSyscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO,
+		uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&length)), 0)
+	if errno != 0 {
+		return 0, 0
+	}
+	return int(info[unix.SK_MEMINFO_SNDBUF]), int(info[unix.SK_MEMINFO_WMEM_ALLOC])
+}

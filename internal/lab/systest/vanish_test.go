@@ -5,9 +5,11 @@ package systest
 import (
 	"fmt"
 	"net/netip"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
@@ -24,14 +26,16 @@ func TestVanishedNeighboursLeaveRoomInTheSendBuffer(t *testing.T) {
 	onLoopback(t, func(f *fabric.Fabric) {
 		const hosts, sessions, buffer = 50, 200, 208 << 10
 		// The clients' addresses are on one end of a veth pair. Once they are taken
-		// away, the route leads out of the other end, where nobody answers.
+		// away, the route leads out of the other end, where nobody answers. A real host
+		// that has just been heard is in the neighbour table, so these are put there.
 		ip := func(script string) { on(t, f, fabric.A1, "sh", "-c", "echo '"+script+"' | ip -batch -") }
 		script := "link add near type veth peer name far\nlink set near up\nlink set far up\naddr add 10.9.0.1/24 dev near"
 		for i := range hosts {
 			script += fmt.Sprintf("\naddr add 10.9.0.%d/32 dev far", 2+i)
+			script += fmt.Sprintf("\nneigh add 10.9.0.%d dev near lladdr 02:00:00:00:00:01 nud permanent", 2+i)
 		}
 		ip(script)
-		l := rig.ListenOn(t, cloudburst.Config{PeerTimeout: 5 * time.Second}, "tcp4", ":7000")
+		l := rig.ListenOn(t, cloudburst.Config{PeerTimeout: 10 * time.Second}, "tcp4", ":7000")
 		rig.Echo(l)
 		for i := range sessions {
 			from := netip.AddrFrom4([4]byte{10, 9, 0, byte(2 + i%hosts)})
@@ -44,21 +48,42 @@ func TestVanishedNeighboursLeaveRoomInTheSendBuffer(t *testing.T) {
 			require.NoError(t, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUF, buffer/2)) // the kernel doubles it
 		}
 		ip("addr flush dev far")
+		// Linux forgets a neighbour 3 s or more after its last answer. The listener relies
+		// on that, and limits its packets only after half a second of silence.
+		rig.Eventually(t, "the listener has read the clients' last packets", func() bool {
+			return mostQueued(t, sockets, unix.SIOCINQ) == 0
+		})
+		time.Sleep(700 * time.Millisecond)
+		ip("neigh flush dev near nud permanent")
 
+		// The calls have a goroutine of their own, since a full buffer would block one
+		// until ARP has failed and the buffer is empty again.
 		var fullest int
 		var slowest time.Duration
-		for vanished := time.Now(); time.Since(vanished) < 3*time.Second; time.Sleep(5 * time.Millisecond) {
-			start := time.Now()
-			require.NoError(t, rig.Call(healthy, 1000))
-			slowest = max(slowest, time.Since(start))
-			for _, fd := range sockets {
-				queued, err := unix.IoctlGetInt(fd, unix.SIOCOUTQ)
-				require.NoError(t, err)
-				fullest = max(fullest, queued)
+		var calls sync.WaitGroup
+		end := time.Now().Add(3 * time.Second)
+		calls.Go(func() {
+			for start := time.Now(); start.Before(end) && assert.NoError(t, rig.Call(healthy, 1000)); start = time.Now() {
+				slowest = max(slowest, time.Since(start))
+				time.Sleep(5 * time.Millisecond)
 			}
+		})
+		for ; time.Now().Before(end); time.Sleep(5 * time.Millisecond) {
+			fullest = max(fullest, mostQueued(t, sockets, unix.SIOCOUTQ))
 		}
+		calls.Wait()
 		t.Logf("the slowest call took %v; the buffer held up to %d of %d bytes", slowest, fullest, buffer)
 		require.Positive(t, fullest, "packets do wait")
 		require.Less(t, fullest, buffer*3/4)
 	})
+}
+
+// mostQueued returns the largest answer of the sockets to SIOCINQ or SIOCOUTQ, in bytes.
+func mostQueued(t *testing.T, sockets []int, request uint) (most int) {
+	for _, fd := range sockets {
+		queued, err := unix.IoctlGetInt(fd, request)
+		require.NoError(t, err)
+		most = max(most, queued)
+	}
+	return most
 }
