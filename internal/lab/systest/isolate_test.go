@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/cloudburst/cloudburst"
+	"github.com/cloudburst/cloudburst/internal/lab/need"
 	"github.com/cloudburst/cloudburst/internal/lab/systest/rig"
 	"github.com/cloudburst/cloudburst/internal/lab/testbed/fabric"
 	"github.com/cloudburst/cloudburst/internal/lab/testbed/fabric/fabrictest"
@@ -40,9 +41,7 @@ func inOwnProcess(t *testing.T, test func()) {
 // onLoopback runs test in a fresh process and a namespace with only loopback.
 func onLoopback(t *testing.T, test func(*fabric.Fabric)) {
 	onA1(t, test, func() *fabric.Fabric {
-		if err := fabric.CheckLoopback(); err != nil {
-			t.Skip(err)
-		}
+		need.Met(t, "a network namespace", fabric.CheckLoopback())
 		f, err := fabric.UpLoopback(t.Context())
 		require.NoError(t, err)
 		t.Cleanup(func() { require.NoError(t, f.Close()) })
@@ -112,11 +111,7 @@ func on(t *testing.T, f *fabric.Fabric, h fabric.Host, program string, args ...s
 	return string(out)
 }
 
-func needNftables(t *testing.T) {
-	if _, err := exec.LookPath("nft"); err != nil {
-		t.Skip("nft is not in PATH: install the nftables package")
-	}
-}
+func needNftables(t *testing.T) { need.Tool(t, "nft") }
 
 // filterOutput replaces the rules for what A1 sends.
 func filterOutput(t *testing.T, f *fabric.Fabric, rules ...string) {

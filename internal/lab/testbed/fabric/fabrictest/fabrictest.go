@@ -4,16 +4,15 @@ package fabrictest
 import (
 	"testing"
 
+	"github.com/cloudburst/cloudburst/internal/lab/need"
 	"github.com/cloudburst/cloudburst/internal/lab/testbed/fabric"
 )
 
-// Up builds a fabric that is removed when the test ends. It skips the test where
-// a privilege or a program is missing.
+// Up builds a fabric that is removed when the test ends. Where a privilege or a
+// program is missing, it ends the test as [need.Met] does.
 func Up(t testing.TB, cfg fabric.Config) *fabric.Fabric {
 	t.Helper()
-	if err := fabric.Check(); err != nil {
-		t.Skip(err)
-	}
+	need.Met(t, "network namespaces", fabric.Check())
 	f, err := fabric.Up(t.Context(), cfg)
 	if err != nil {
 		t.Fatal(err)
