@@ -13,7 +13,7 @@ import (
 
 func TestImportsPointOnlyDownward(t *testing.T) {
 	const module = "github.com/cloudburst/cloudburst"
-	base := []string{"fec", "framing", "paths", "internal/buffer", "internal/ring", "internal/sweep"}
+	base := []string{"fec", "framing", "paths", "internal/buffer", "internal/ring", "internal/sweepmap"}
 	below := map[string][]string{
 		".":          {"schedule", "stream", "recovery", "congestion", "credit", "pathmgr", "timer", "wire"},
 		"client":     {"", "stream", "timer", "wire"},

@@ -189,7 +189,7 @@ func TestKilledPeerIsNoticedByItsClosedPorts(t *testing.T) {
 		for _, idle := range []time.Duration{10 * ms, time.Minute} {
 			for writes, limit := range map[int]time.Duration{0: 5 * time.Second, 1: 1100 * ms, mib: 1100 * ms} {
 				eachEnd(t, setup{}, func(t *testing.T, w *world, a, b *app) {
-					a.host().Connected, b.host().ICMPInterval = unquoted, time.Second
+					a.host().Unquoted, b.host().ICMPInterval = unquoted, time.Second
 					w.Run(idle)
 					before, _ := w.wire(b.direction)
 					w.await(5*time.Second, "keep-alive", func() bool { n, _ := w.wire(b.direction); return n > before })
@@ -219,7 +219,7 @@ func TestICMPErrorsEndNoSessionWhosePeerLives(t *testing.T) {
 				r := w.record()
 				w.transfer(a, b, 200*kib, time.Second)
 				w.Run(10 * ms)
-				r.stopped, a.host().Connected = true, c.unquoted
+				r.stopped, a.host().Unquoted = true, c.unquoted
 				if c.paused {
 					b.host().Pause()
 				}

@@ -75,7 +75,8 @@ func (s *schedule) successor() *sim.Server {
 func (s *schedule) misrouted(p *sim.Packet) bool {
 	var h framing.Header
 	_, err := h.Parse(p.Data)
-	return err == nil && (h.Closing || p.Refused && h.Type == framing.TypeHello) && !slices.ContainsFunc(s.servers, func(sv *sim.Server) bool { return sv.Engine.Knows(h.ID) })
+	id, _ := framing.QuotedID(p.Data)
+	return (p.Refused || err == nil && h.Closing) && !slices.ContainsFunc(s.servers, func(sv *sim.Server) bool { return sv.Engine.Knows(id) })
 }
 
 // planReloads returns a fault that gives the listener's port to a new instance. The old

@@ -48,7 +48,7 @@ func (a arrival) icmpError() engine.ICMPError {
 	if a.packet.Unreachable {
 		e.Cause = ErrUnreachable
 	}
-	if e.Unquoted = a.socket.owner.host.Connected; !e.Unquoted {
+	if e.Unquoted = a.socket.owner.host.Unquoted; !e.Unquoted {
 		e.Quote = a.packet.Data
 	}
 	return e

@@ -36,9 +36,12 @@ type Host struct {
 	// Linux has one second.
 	ICMPInterval time.Duration
 
-	// Connected gives clients a connected socket for each path, and passes on no
-	// quotes of ICMP errors, as systems other than Linux do.
+	// Connected gives clients a connected socket for each path, as systems other
+	// than Linux do.
 	Connected bool
+
+	// Unquoted strips the quoted packet from ICMP errors, as those systems also do.
+	Unquoted bool
 
 	// MaxSockets limits how many sockets clients can open; 0: one for each
 	// ephemeral port.
