@@ -1,4 +1,4 @@
-package cloudburst_test
+package apitest
 
 import (
 	"net/netip"
@@ -12,13 +12,6 @@ import (
 	"github.com/cloudburst/cloudburst/internal/lab/systest/rig"
 )
 
-func portsOf(mocks ...*mock) (ports []int) {
-	for _, m := range mocks {
-		ports = append(ports, int(rig.AddrPort(m.LocalAddr()).Port()))
-	}
-	return ports
-}
-
 // remotePorts returns the server ports that c has a working path to.
 func remotePorts(c *cloudburst.Conn) (ports []int) {
 	for _, p := range c.Stats().Paths {
@@ -31,11 +24,11 @@ func remotePorts(c *cloudburst.Conn) (ports []int) {
 }
 
 func TestServerPortsAreAllUsedAndFreed(t *testing.T) {
-	a, b := openMock(t, silent), openMock(t, silent)
+	a, b := rig.OpenMock(t, rig.Silent), rig.OpenMock(t, rig.Silent)
 	a.Close()
 	b.Close()
-	k := rig.Direct(t, cloudburst.Config{ServerPorts: portsOf(a, b, a)})
-	want := append(portsOf(a, b), int(rig.AddrPort(k.Listener.Addr()).Port()))
+	k := rig.Direct(t, cloudburst.Config{ServerPorts: rig.PortsOf(a, b, a)})
+	want := append(rig.PortsOf(a, b), int(rig.AddrPort(k.Listener.Addr()).Port()))
 	slices.Sort(want)
 	driveUntil(t, k, "every port carries a path", func() bool { return slices.Equal(want, remotePorts(k.Client)) })
 	require.NoError(t, rig.Transfer(k.Server, k.Client, 500_000))
@@ -46,14 +39,14 @@ func TestServerPortsAreAllUsedAndFreed(t *testing.T) {
 	k.Server.Close()
 	rig.Eventually(t, "the connection is over", func() bool { return k.Listener.Stats().Conns == 0 })
 	k.Listener.Close()
-	requireFreePort(t, a.LocalAddr().String())
-	requireFreePort(t, b.LocalAddr().String())
+	rig.RequireFreePort(t, a.LocalAddr().String())
+	rig.RequireFreePort(t, b.LocalAddr().String())
 }
 
 func TestDialerCopesWithServerPortsThatAreNotServed(t *testing.T) {
 	l := rig.Listen(t, cloudburst.Config{})
 	rig.Echo(l)
-	ports := portsOf(openMock(t, refusing), openMock(t, silent))
+	ports := rig.PortsOf(rig.OpenMock(t, rig.Refusing), rig.OpenMock(t, rig.Silent))
 	for range 20 {
 		c := rig.Dial(t, &cloudburst.Dialer{Config: cloudburst.Config{ServerPorts: ports}}, l.Addr().String())
 		require.NoError(t, rig.Call(c, 50_000))
@@ -62,8 +55,8 @@ func TestDialerCopesWithServerPortsThatAreNotServed(t *testing.T) {
 }
 
 func TestRoutesAreThePaths(t *testing.T) {
-	needLoopbackRange(t)
-	needIPv6(t)
+	rig.NeedLoopbackRange(t)
+	rig.NeedIPv6(t)
 	ip := netip.MustParseAddr
 	routes := []cloudburst.Route{
 		{Local: ip("127.0.1.1"), Remote: ip("127.0.2.1")},
@@ -74,7 +67,7 @@ func TestRoutesAreThePaths(t *testing.T) {
 		Listener: rig.ListenOn(t, cloudburst.Config{}, "tcp", ":0"),
 		Dialer:   &cloudburst.Dialer{Config: cloudburst.Config{Routes: routes}},
 	}
-	k.Client = rig.Dial(t, k.Dialer, withPort("127.0.0.1", k.Listener.Addr())).(*cloudburst.Conn)
+	k.Client = rig.Dial(t, k.Dialer, rig.WithPort("127.0.0.1", k.Listener.Addr())).(*cloudburst.Conn)
 	k.Server = rig.Accept(t, k.Listener).(*cloudburst.Conn)
 	driveUntil(t, k, "all paths are up", func() bool { return k.Dialer.Stats().PathsUp == len(routes) })
 	require.NoError(t, rig.Transfer(k.Server, k.Client, 1<<20))
@@ -92,7 +85,7 @@ func TestRouteFromAnAddressThatIsNotOurs(t *testing.T) {
 	foreign := cloudburst.Route{Local: netip.MustParseAddr("203.0.113.1")} // only ever bound, in vain
 	d := &cloudburst.Dialer{Config: cloudburst.Config{Routes: []cloudburst.Route{foreign}}}
 	_, err := d.DialContext(rig.Context(t), "tcp", l.Addr().String())
-	requireOpError(t, err, "dial", syscall.EADDRNOTAVAIL)
+	rig.RequireOpError(t, err, "dial", syscall.EADDRNOTAVAIL)
 
 	d = &cloudburst.Dialer{Config: cloudburst.Config{Routes: []cloudburst.Route{foreign, {}}}}
 	require.NoError(t, rig.Call(rig.Dial(t, d, l.Addr().String()), 100_000), "one good route is enough")

@@ -1,4 +1,4 @@
-package cloudburst_test
+package apitest
 
 import (
 	"context"
@@ -18,26 +18,6 @@ import (
 // reserve is what Config.MaxBuffered leaves to each connection and direction.
 const reserve = 128 << 10
 
-// requireDialWaits checks that a dial gets nowhere until makeRoom is called.
-func requireDialWaits(t *testing.T, d *cloudburst.Dialer, l *cloudburst.Listener, makeRoom func()) {
-	t.Helper()
-	before := l.Stats()
-	ctx := rig.Context(t)
-	var c net.Conn
-	done := make(chan error, 1)
-	go func() {
-		var err error
-		c, err = d.DialContext(ctx, "tcp", l.Addr().String())
-		done <- err
-	}()
-	rig.Eventually(t, "the dial is turned away", func() bool { return l.Stats().Drops.Limit > before.Drops.Limit+2 })
-	require.Empty(t, done)
-	require.Equal(t, before.Opened, l.Stats().Opened)
-	makeRoom()
-	require.NoError(t, <-done)
-	rig.Keep(t, c)
-}
-
 func TestFullBacklogMakesDialsWait(t *testing.T) {
 	t.Parallel()
 	l, d := rig.Listen(t, cloudburst.Config{Backlog: 2}), new(cloudburst.Dialer)
@@ -47,10 +27,10 @@ func TestFullBacklogMakesDialsWait(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
 	defer cancel()
 	_, err := d.DialContext(ctx, "tcp", l.Addr().String())
-	requireOpError(t, err, "dial", context.DeadlineExceeded)
+	rig.RequireOpError(t, err, "dial", context.DeadlineExceeded)
 	require.ErrorContains(t, err, "backlog may be full")
 
-	requireDialWaits(t, d, l, func() { rig.Accept(t, l) })
+	rig.RequireDialWaits(t, d, l, func() { rig.Accept(t, l) })
 	require.EqualValues(t, 3, l.Stats().Opened, "the dial that timed out must not get in later")
 }
 
@@ -62,7 +42,7 @@ func TestMaxConnsMakesDialsWait(t *testing.T) {
 		if !sameDialer {
 			d = new(cloudburst.Dialer)
 		}
-		requireDialWaits(t, d, k.Listener, func() {
+		rig.RequireDialWaits(t, d, k.Listener, func() {
 			k.Client.Close()
 			k.Server.Close()
 		})
@@ -149,7 +129,7 @@ func TestCloseReportsDataThatAFullPeerNeverTook(t *testing.T) {
 	_, err := c.Write(make([]byte, 2<<20))
 	require.NoError(t, err)
 
-	requireOpError(t, c.Close(), "close", syscall.ETIMEDOUT)
+	rig.RequireOpError(t, c.Close(), "close", syscall.ETIMEDOUT)
 	_, err = io.ReadAll(server)
 	require.ErrorIs(t, err, syscall.ECONNRESET)
 }

@@ -1,4 +1,4 @@
-package cloudburst_test
+package apitest
 
 import (
 	"context"
@@ -29,8 +29,8 @@ func listenTCP(t *testing.T) net.Listener {
 }
 
 // tcpOnlyServer returns a TCP listener, and a mock on the UDP port of its number.
-func tcpOnlyServer(t *testing.T, udp mockKind) (net.Listener, *mock) {
-	return samePort(t, func() net.Listener { return listenTCP(t) }, "127.0.0.1", udp)
+func tcpOnlyServer(t *testing.T, udp rig.MockKind) (net.Listener, *rig.Mock) {
+	return rig.SamePort(t, func() net.Listener { return listenTCP(t) }, "127.0.0.1", udp)
 }
 
 func dialPlainTCP(t *testing.T, l net.Listener) net.Conn {
@@ -122,17 +122,17 @@ func TestFallbackListenerCloseResetsQueuedTCP(t *testing.T) {
 }
 
 func TestFallbackListenerNeedsBothPorts(t *testing.T) {
-	tcp, udp := tcpOnlyServer(t, silent)
+	tcp, udp := tcpOnlyServer(t, rig.Silent)
 	udp.Close()
 	_, err := (&cloudburst.ListenConfig{Config: fallback}).Listen(t.Context(), "tcp", tcp.Addr().String())
-	requireOpError(t, err, "listen", syscall.EADDRINUSE)
+	rig.RequireOpError(t, err, "listen", syscall.EADDRINUSE)
 	// Which left the UDP port free, and without Fallback that is all it takes.
 	rig.ListenOn(t, cloudburst.Config{}, "tcp", tcp.Addr().String())
 }
 
 func TestDialerUsesTCPWithin300ms(t *testing.T) {
 	t.Parallel()
-	for name, kind := range map[string]mockKind{"refused": refusing, "silent": silent, "other version": otherVersion} {
+	for name, kind := range map[string]rig.MockKind{"refused": rig.Refusing, "silent": rig.Silent, "other version": rig.OtherVersion} {
 		t.Run(name, func(t *testing.T) {
 			tcp, _ := tcpOnlyServer(t, kind)
 			accepted, dials := rig.Echo(tcp), int64(0)
@@ -152,7 +152,7 @@ func TestDialerUsesTCPWithin300ms(t *testing.T) {
 }
 
 func TestDialerForgetsTCPWhenThatStopsWorking(t *testing.T) {
-	tcp, udp := tcpOnlyServer(t, refusing)
+	tcp, udp := tcpOnlyServer(t, rig.Refusing)
 	d := &cloudburst.Dialer{Config: fallback}
 	require.False(t, isCloudBurst(rig.Dial(t, d, tcp.Addr().String())))
 	stopListening(t, tcp)
@@ -163,11 +163,11 @@ func TestDialerForgetsTCPWhenThatStopsWorking(t *testing.T) {
 
 func TestFallbackErrorsWhenNeitherWorks(t *testing.T) {
 	t.Parallel()
-	for want, kind := range map[error]mockKind{syscall.ECONNREFUSED: refusing, context.DeadlineExceeded: silent} {
+	for want, kind := range map[error]rig.MockKind{syscall.ECONNREFUSED: rig.Refusing, context.DeadlineExceeded: rig.Silent} {
 		tcp, _ := tcpOnlyServer(t, kind)
 		stopListening(t, tcp)
 		_, err := (&cloudburst.Dialer{Config: fallback, Timeout: 500 * time.Millisecond}).Dial("tcp", tcp.Addr().String())
-		requireOpError(t, err, "dial", want)
+		rig.RequireOpError(t, err, "dial", want)
 	}
 }
 
@@ -236,7 +236,7 @@ func TestOneConnectionForEachDialWhenUDPIsSlow(t *testing.T) {
 }
 
 func TestOpenFallbackConnectionsAreCounted(t *testing.T) {
-	tcp, _ := tcpOnlyServer(t, refusing)
+	tcp, _ := tcpOnlyServer(t, rig.Refusing)
 	d := &cloudburst.Dialer{Config: fallback}
 	first, second := rig.Dial(t, d, tcp.Addr().String()), rig.Dial(t, d, tcp.Addr().String())
 	require.Equal(t, 2, d.Stats().FallbackConns)

@@ -1,4 +1,4 @@
-package cloudburst_test
+package apitest
 
 import (
 	"bytes"
@@ -45,7 +45,7 @@ func TestMessagesOfEverySize(t *testing.T) {
 			requireMessage(t, k.Server, k.Client, size)
 		}
 		err := k.Client.SendMessage(t.Context(), make([]byte, cloudburst.MaxMessageSize+1))
-		requireOpError(t, err, "write", cloudburst.ErrMessageTooLarge)
+		rig.RequireOpError(t, err, "write", cloudburst.ErrMessageTooLarge)
 		requireMessage(t, k.Client, k.Server, 10)
 	})
 }
@@ -125,7 +125,7 @@ func TestGivingUpFreesTheReceiversDecoder(t *testing.T) {
 	go func() { sent <- k.Client.SendMessage(ctx, make([]byte, cloudburst.MaxMessageSize)) }()
 	rig.Eventually(t, "the receiver has a decoder", func() bool { return k.Listener.Stats().Buffered > 0 })
 	cancel()
-	requireOpError(t, <-sent, "write", context.Canceled)
+	rig.RequireOpError(t, <-sent, "write", context.Canceled)
 	rig.Eventually(t, "both ends let go", func() bool { return k.Listener.Stats().Buffered+k.Dialer.Stats().Buffered == 0 })
 	require.Zero(t, k.Server.Stats().MessagesReceived)
 }
@@ -135,16 +135,16 @@ func TestMessageCallsEndWithContextOrClose(t *testing.T) {
 		k.Relay.SetAll(relay.Impairment{Dead: true})
 		ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
 		defer cancel()
-		requireOpError(t, k.Client.SendMessage(ctx, []byte("x")), "write", context.DeadlineExceeded)
+		rig.RequireOpError(t, k.Client.SendMessage(ctx, []byte("x")), "write", context.DeadlineExceeded)
 		_, err := k.Client.ReceiveMessage(ctx)
-		requireOpError(t, err, "read", context.DeadlineExceeded)
+		rig.RequireOpError(t, err, "read", context.DeadlineExceeded)
 
 		ctx, sent := rig.Context(t), make(chan error, 1)
 		go func() { sent <- k.Client.SendMessage(ctx, []byte("x")) }()
 		time.AfterFunc(20*time.Millisecond, func() { k.Client.Close() })
 		_, err = k.Client.ReceiveMessage(ctx)
-		requireOpError(t, err, "read", net.ErrClosed)
-		requireOpError(t, <-sent, "write", net.ErrClosed)
+		rig.RequireOpError(t, err, "read", net.ErrClosed)
+		rig.RequireOpError(t, <-sent, "write", net.ErrClosed)
 	})
 }
 
@@ -153,7 +153,7 @@ func TestMessagesAroundThePeersClose(t *testing.T) {
 		ctx := rig.Context(t)
 		require.NoError(t, k.Client.SendMessage(ctx, []byte("last")))
 		require.NoError(t, k.Client.CloseWrite())
-		requireOpError(t, k.Client.SendMessage(ctx, []byte("late")), "write", syscall.EPIPE)
+		rig.RequireOpError(t, k.Client.SendMessage(ctx, []byte("late")), "write", syscall.EPIPE)
 		requireMessage(t, k.Server, k.Client, 100)
 		require.NoError(t, k.Client.Close())
 
@@ -162,6 +162,6 @@ func TestMessagesAroundThePeersClose(t *testing.T) {
 		require.Equal(t, "last", string(m))
 		_, err = k.Server.ReceiveMessage(ctx)
 		require.Equal(t, io.EOF, err)
-		requireOpError(t, k.Server.SendMessage(ctx, []byte("unheard")), "write", syscall.EPIPE)
+		rig.RequireOpError(t, k.Server.SendMessage(ctx, []byte("unheard")), "write", syscall.EPIPE)
 	})
 }

@@ -1,7 +1,8 @@
-package cloudburst_test
+package apitest
 
 import (
 	"crypto/tls"
+	"io"
 	"log/slog"
 	"net"
 	"slices"
@@ -117,9 +118,9 @@ func TestListenerCountsDropsByCause(t *testing.T) {
 	for _, p := range [][]byte{
 		{},
 		[]byte("GET / HTTP/1.1\r\n\r\n"),
-		withVersion(hello, framing.Version)[:20],
-		withVersion(hello, framing.Version+1),
-		withVersion(framing.Header{Type: framing.TypeSession, ID: 1}, framing.Version),
+		rig.WithVersion(hello, framing.Version)[:20],
+		rig.WithVersion(hello, framing.Version+1),
+		rig.WithVersion(framing.Header{Type: framing.TypeSession, ID: 1}, framing.Version),
 	} {
 		_, err := stranger.Write(p)
 		require.NoError(t, err)
@@ -186,4 +187,29 @@ func TestCleanUseWarnsOfNothing(t *testing.T) {
 	}
 	rig.Eventually(t, "all have ended", func() bool { return l.Stats().Conns+d.Stats().Conns == 0 })
 	require.Empty(t, log.Lines(""))
+}
+
+func TestStatsShowAStalledReaderUnderPriorities(t *testing.T) {
+	const window = 64 << 10
+	cfg := cloudburst.Config{Window: window, Priorities: []cloudburst.Priority{{MaxSize: 1000, DSCP: 46}, {DSCP: 8}}}
+	link := rig.Direct(t, cfg)
+	client, server := link.Client, link.Server
+	require.NoError(t, rig.Transfer(client, server, 100))
+
+	sent, written := rig.Payload(1, 4*window), make(chan error, 1)
+	go func() {
+		_, err := client.Write(sent)
+		written <- err
+	}()
+	rig.Eventually(t, "the reader is the limit", func() bool { return client.Stats().Limit == cloudburst.LimitReader })
+	require.Equal(t, 1, link.Dialer.Stats().Limited.Reader)
+	require.Positive(t, client.Stats().Window)
+	require.Positive(t, client.Stats().PacingRate)
+
+	got := make([]byte, len(sent))
+	_, err := io.ReadFull(server, got)
+	require.NoError(t, err)
+	require.Equal(t, sent, got)
+	require.NoError(t, <-written)
+	rig.Eventually(t, "nothing is the limit", func() bool { return client.Stats().Limit == cloudburst.LimitNone })
 }

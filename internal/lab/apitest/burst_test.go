@@ -1,4 +1,4 @@
-package cloudburst_test
+package apitest
 
 import (
 	"fmt"

@@ -1,4 +1,4 @@
-package cloudburst_test
+package apitest
 
 import (
 	"context"
@@ -105,14 +105,14 @@ func TestSendersThatLeaveTheLineHoldUpNoOthers(t *testing.T) {
 		stayed.Go(func() { assert.NoError(t, k.Client.SendMessage(rig.Context(t), nil)) })
 	}
 	time.Sleep(20 * time.Millisecond)
-	requireOpError(t, k.Client.SendMessage(t.Context(), make([]byte, cloudburst.MaxMessageSize+1)), "write", cloudburst.ErrMessageTooLarge)
+	rig.RequireOpError(t, k.Client.SendMessage(t.Context(), make([]byte, cloudburst.MaxMessageSize+1)), "write", cloudburst.ErrMessageTooLarge)
 	cancel()
 	left.Wait()
 	k.Relay.SetAll(relay.Impairment{})
 	stayed.Wait()
 }
 
-func BenchmarkCrowd(b *testing.B) {
+func BenchmarkContention(b *testing.B) {
 	for name, start := range crowds {
 		for _, goroutines := range []int{64, 5000} {
 			b.Run(fmt.Sprintf("%s/%d", name, goroutines), func(b *testing.B) {

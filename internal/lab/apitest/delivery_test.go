@@ -1,4 +1,4 @@
-package cloudburst_test
+package apitest
 
 import (
 	"bufio"
@@ -34,7 +34,7 @@ func TestWaitDeliveredOutlastsAnOutageBeforeAndAfterClose(t *testing.T) {
 			require.NoError(t, k.Client.Close())
 		}
 		ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
-		requireOpError(t, k.Client.WaitDelivered(ctx), "wait", context.DeadlineExceeded)
+		rig.RequireOpError(t, k.Client.WaitDelivered(ctx), "wait", context.DeadlineExceeded)
 		cancel()
 
 		k.Relay.SetAll(relay.Impairment{})
@@ -72,7 +72,7 @@ func TestWaitDeliveredTellsWhyDeliveryFailed(t *testing.T) {
 			}
 			require.NoError(t, <-closed)
 			require.NoError(t, k.Dialer.Shutdown(rig.Context(t)))
-			requireOpError(t, k.Client.WaitDelivered(rig.Context(t)), "wait", tc.want)
+			rig.RequireOpError(t, k.Client.WaitDelivered(rig.Context(t)), "wait", tc.want)
 			require.Equal(t, tc.counted, k.Dialer.Stats().Undelivered)
 		})
 	}
@@ -80,14 +80,14 @@ func TestWaitDeliveredTellsWhyDeliveryFailed(t *testing.T) {
 		k := cutOff(t)
 		mustWrite(t, k.Client, []byte("lost"))
 		reset(k.Client)
-		requireOpError(t, k.Client.WaitDelivered(rig.Context(t)), "wait", syscall.ECONNABORTED)
+		rig.RequireOpError(t, k.Client.WaitDelivered(rig.Context(t)), "wait", syscall.ECONNABORTED)
 	})
 	t.Run("Write after the peer has closed", func(t *testing.T) {
 		k := rig.Direct(t, cloudburst.Config{})
 		require.NoError(t, k.Server.Close())
 		requireAll(t, k.Client, nil)
 		mustWrite(t, k.Client, []byte("lost")) // as on TCP, the first succeeds
-		requireOpError(t, k.Client.WaitDelivered(rig.Context(t)), "wait", syscall.EPIPE)
+		rig.RequireOpError(t, k.Client.WaitDelivered(rig.Context(t)), "wait", syscall.EPIPE)
 	})
 }
 
@@ -101,7 +101,7 @@ func TestLoopThatRetriesAfterTimeoutsEndsWhenThePeerDies(t *testing.T) {
 		_, err = k.Client.Read(make([]byte, 1))
 		return !os.IsTimeout(err)
 	})
-	requireOpError(t, err, "read", syscall.ETIMEDOUT)
+	rig.RequireOpError(t, err, "read", syscall.ETIMEDOUT)
 }
 
 // secureClient runs a TLS handshake over k, and returns the client's end.
@@ -163,4 +163,37 @@ func TestCloseOfAnUpgradedHTTPConnectionDelivers(t *testing.T) {
 	time.AfterFunc(150*time.Millisecond, func() { k.Relay.SetAll(relay.Impairment{}) })
 	require.NoError(t, resp.Body.Close())
 	require.Equal(t, k.Client.Stats().BytesSent, k.Server.Stats().BytesReceived)
+}
+
+func TestShutdownWaitsForDelivery(t *testing.T) {
+	t.Parallel()
+	for _, closed := range []bool{true, false} {
+		k := rig.Relayed(t, cloudburst.Config{})
+		require.NoError(t, k.Dialer.Shutdown(rig.Context(t)), "an idle connection holds up nothing")
+
+		k.Relay.SetAll(relay.Impairment{Dead: true})
+		sent := rig.Payload(1, 100_000)
+		_, err := k.Client.Write(sent)
+		require.NoError(t, err)
+		if closed {
+			require.NoError(t, k.Client.SetLinger(-1))
+			require.NoError(t, k.Client.Close())
+		}
+		ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
+		rig.RequireOpError(t, k.Dialer.Shutdown(ctx), "close", context.DeadlineExceeded)
+		cancel()
+
+		k.Relay.SetAll(relay.Impairment{})
+		require.NoError(t, k.Dialer.Shutdown(rig.Context(t)))
+		k.Relay.SetAll(relay.Impairment{Dead: true}) // as if the process had exited
+		got := make([]byte, len(sent))
+		_, err = io.ReadFull(k.Server, got)
+		require.NoError(t, err)
+		require.Equal(t, sent, got)
+		if closed {
+			_, err = k.Server.Read(got)
+			require.Equal(t, io.EOF, err)
+		}
+	}
+	require.NoError(t, new(cloudburst.Dialer).Shutdown(t.Context()))
 }

@@ -1,4 +1,4 @@
-package cloudburst_test
+package apitest
 
 import (
 	"bytes"
@@ -206,7 +206,7 @@ func TestBackgroundDeliveryToAFullPeerEnds(t *testing.T) {
 	rig.Eventually(t, "the connection is given up", func() bool { return d.Stats().Conns == 0 })
 	_, err := io.ReadAll(server)
 	require.ErrorIs(t, err, syscall.ECONNRESET)
-	requireOpError(t, c.WaitDelivered(rig.Context(t)), "wait", syscall.ETIMEDOUT)
+	rig.RequireOpError(t, c.WaitDelivered(rig.Context(t)), "wait", syscall.ETIMEDOUT)
 	require.EqualValues(t, 1, d.Stats().Undelivered)
 }
 
@@ -224,7 +224,7 @@ func TestBusyNeighbourDoesNotKeepARefusedConnectionAlive(t *testing.T) {
 		require.NoError(t, rig.Transfer(busy, reader, 100))
 		return len(closed) > 0
 	})
-	requireOpError(t, <-closed, "close", syscall.ETIMEDOUT)
+	rig.RequireOpError(t, <-closed, "close", syscall.ETIMEDOUT)
 }
 
 func TestSmallWritesOutlastAnOutageBesideAParkedReader(t *testing.T) {
@@ -294,7 +294,7 @@ func TestReadKeepsItsDeadlineAfterTheListenerHasClosed(t *testing.T) {
 		require.NoError(t, k.Server.SetReadDeadline(time.Unix(1, 0)))
 		start := time.Now()
 		_, err := k.Server.Read(make([]byte, 1))
-		requireOpError(t, err, "read", os.ErrDeadlineExceeded)
+		rig.RequireOpError(t, err, "read", os.ErrDeadlineExceeded)
 		return time.Since(start)
 	})
 }
@@ -307,12 +307,12 @@ func TestCheckIdle(t *testing.T) {
 
 	mustWrite(t, k.Server, []byte("bye"))
 	require.NoError(t, k.Server.Close())
-	requireOpError(t, k.Client.CheckIdle(), "read", cloudburst.ErrUnreadData)
+	rig.RequireOpError(t, k.Client.CheckIdle(), "read", cloudburst.ErrUnreadData)
 	requireAll(t, k.Client, []byte("bye"))
 	require.Same(t, io.EOF, k.Client.CheckIdle())
 
 	require.NoError(t, k.Client.Close())
-	requireOpError(t, k.Client.CheckIdle(), "read", net.ErrClosed)
-	requireOpError(t, k.Client.SetLinger(1), "set", net.ErrClosed)
-	requireOpError(t, k.Client.SetKeepAlivePeriod(time.Second), "set", net.ErrClosed)
+	rig.RequireOpError(t, k.Client.CheckIdle(), "read", net.ErrClosed)
+	rig.RequireOpError(t, k.Client.SetLinger(1), "set", net.ErrClosed)
+	rig.RequireOpError(t, k.Client.SetKeepAlivePeriod(time.Second), "set", net.ErrClosed)
 }

@@ -1,4 +1,4 @@
-package cloudburst_test
+package apitest
 
 import (
 	"context"
@@ -22,15 +22,15 @@ import (
 
 func TestDialTriesEachAddressOfAName(t *testing.T) {
 	t.Parallel()
-	needIPv6(t)
-	for name, kind := range map[string]mockKind{"refusing": refusing, "silent": silent, "other version": otherVersion} {
+	rig.NeedIPv6(t)
+	for name, kind := range map[string]rig.MockKind{"refusing": rig.Refusing, "silent": rig.Silent, "other version": rig.OtherVersion} {
 		for live, dead := range map[string]string{"127.0.0.1": "::1", "::1": "127.0.0.1"} {
 			t.Run(dead+" "+name, func(t *testing.T) {
-				l, _ := samePort(t, func() *cloudburst.Listener {
+				l, _ := rig.SamePort(t, func() *cloudburst.Listener {
 					return rig.ListenOn(t, cloudburst.Config{}, "tcp", net.JoinHostPort(live, "0"))
 				}, dead, kind)
 				rig.Echo(l)
-				c := rig.Dial(t, new(cloudburst.Dialer), withPort(bothFamilies, l.Addr()))
+				c := rig.Dial(t, new(cloudburst.Dialer), rig.WithPort(rig.BothFamilies, l.Addr()))
 				require.Equal(t, l.Addr(), c.RemoteAddr())
 				require.NoError(t, rig.Call(c, 1000))
 			})
@@ -39,16 +39,16 @@ func TestDialTriesEachAddressOfAName(t *testing.T) {
 }
 
 func TestNetworkSelectsFamilyAndAddressType(t *testing.T) {
-	needIPv6(t)
+	rig.NeedIPv6(t)
 	l := rig.ListenOn(t, cloudburst.Config{}, "tcp", ":0")
 	for network, ip := range map[string]string{"tcp4": "127.0.0.1", "udp4": "127.0.0.1", "tcp6": "::1", "udp6": "::1"} {
-		for _, host := range []string{bothFamilies, ip, ""} {
-			c, err := cloudburst.Dial(network, withPort(host, l.Addr()))
+		for _, host := range []string{rig.BothFamilies, ip, ""} {
+			c, err := cloudburst.Dial(network, rig.WithPort(host, l.Addr()))
 			require.NoError(t, err, "%s %q", network, host)
 			server := rig.Accept(t, l)
 			require.NoError(t, rig.Transfer(rig.Keep(t, c), server, 50_000))
 			require.Equal(t, network[:3], c.RemoteAddr().Network())
-			require.Equal(t, withPort(ip, l.Addr()), c.RemoteAddr().String())
+			require.Equal(t, rig.WithPort(ip, l.Addr()), c.RemoteAddr().String())
 			require.Equal(t, c.RemoteAddr().String(), server.LocalAddr().String())
 			require.Equal(t, c.LocalAddr().String(), server.RemoteAddr().String())
 		}
@@ -58,28 +58,28 @@ func TestNetworkSelectsFamilyAndAddressType(t *testing.T) {
 func TestDialAddressErrors(t *testing.T) {
 	_, err := cloudburst.Dial("tcp", "absent.test.:80")
 	var dnsErr *net.DNSError
-	requireOpError(t, err, "dial", nil)
+	rig.RequireOpError(t, err, "dial", nil)
 	require.ErrorAs(t, err, &dnsErr)
 	require.True(t, dnsErr.IsNotFound)
 
-	_, err = cloudburst.Dial("tcp6", openMock(t, silent).LocalAddr().String())
-	requireOpError(t, err, "dial", nil)
+	_, err = cloudburst.Dial("tcp6", rig.OpenMock(t, rig.Silent).LocalAddr().String())
+	rig.RequireOpError(t, err, "dial", nil)
 	require.ErrorAs(t, err, new(*net.AddrError))
 }
 
 func TestDialFailsAtOnce(t *testing.T) {
 	for name, tc := range map[string]struct {
-		kind mockKind
+		kind rig.MockKind
 		want error
-	}{"closed port": {refusing, syscall.ECONNREFUSED}, "other version": {otherVersion, cloudburst.ErrVersion}} {
+	}{"closed port": {rig.Refusing, syscall.ECONNREFUSED}, "other version": {rig.OtherVersion, cloudburst.ErrVersion}} {
 		t.Run(name, func(t *testing.T) {
-			address, d := openMock(t, tc.kind).LocalAddr().String(), new(cloudburst.Dialer)
+			address, d := rig.OpenMock(t, tc.kind).LocalAddr().String(), new(cloudburst.Dialer)
 			rig.Within(t, 40*time.Millisecond, func() time.Duration {
 				start := time.Now()
 				c, err := d.DialContext(rig.Context(t), "tcp", address)
 				took := time.Since(start)
 				require.True(t, c == nil, "the interface itself must be nil")
-				requireOpError(t, err, "dial", tc.want)
+				rig.RequireOpError(t, err, "dial", tc.want)
 				require.ErrorContains(t, err, "dial tcp "+address+": ")
 				require.False(t, os.IsTimeout(err))
 				return took
@@ -92,7 +92,7 @@ func TestDialFailsAtOnce(t *testing.T) {
 func TestSilenceSuggestsThatUDPIsBlocked(t *testing.T) {
 	t.Parallel()
 	const limit = 100 * time.Millisecond
-	address := openMock(t, silent).LocalAddr().String()
+	address := rig.OpenMock(t, rig.Silent).LocalAddr().String()
 	for name, dial := range map[string]func() (net.Conn, error){
 		"Timeout": func() (net.Conn, error) { return (&cloudburst.Dialer{Timeout: limit}).Dial("tcp", address) },
 		"PeerTimeout": func() (net.Conn, error) {
@@ -108,7 +108,7 @@ func TestSilenceSuggestsThatUDPIsBlocked(t *testing.T) {
 			start := time.Now()
 			_, err := dial()
 			require.GreaterOrEqual(t, time.Since(start), limit)
-			requireOpError(t, err, "dial", context.DeadlineExceeded)
+			rig.RequireOpError(t, err, "dial", context.DeadlineExceeded)
 			require.True(t, os.IsTimeout(err))
 			require.ErrorContains(t, err, "UDP may be blocked")
 		})
@@ -132,7 +132,7 @@ func TestCancelEndsOnlyItsOwnDial(t *testing.T) {
 	_, err := d.DialContext(ctx, "tcp", r.Addr().String())
 	r.SetAll(relay.Impairment{})
 	wg.Wait()
-	requireOpError(t, err, "dial", context.Canceled)
+	rig.RequireOpError(t, err, "dial", context.Canceled)
 	require.False(t, os.IsTimeout(err))
 	require.EqualValues(t, 1, accepted.Load())
 }
@@ -161,23 +161,23 @@ func TestDialsWhileTheLastConnectionCloses(t *testing.T) {
 }
 
 func TestTraceHooksFireOnceForEachAddress(t *testing.T) {
-	needIPv6(t)
+	rig.NeedIPv6(t)
 	l := rig.ListenOn(t, cloudburst.Config{}, "tcp", ":0")
-	tcp, _ := tcpOnlyServer(t, refusing)
-	ips, err := net.DefaultResolver.LookupHost(t.Context(), bothFamilies)
+	tcp, _ := tcpOnlyServer(t, rig.Refusing)
+	ips, err := net.DefaultResolver.LookupHost(t.Context(), rig.BothFamilies)
 	require.NoError(t, err)
-	second, _ := samePort(t, func() *cloudburst.Listener {
+	second, _ := rig.SamePort(t, func() *cloudburst.Listener {
 		return rig.ListenOn(t, cloudburst.Config{}, "tcp", net.JoinHostPort(ips[1], "0"))
-	}, ips[0], refusing)
+	}, ips[0], rig.Refusing)
 	for name, tc := range map[string]struct {
 		fallback bool
 		address  string
 		want     []string
 	}{
-		"address":        {false, withPort("127.0.0.1", l.Addr()), []string{"start tcp", "done"}},
-		"name":           {false, withPort(bothFamilies, l.Addr()), []string{"resolve", "resolved", "start tcp", "done"}},
+		"address":        {false, rig.WithPort("127.0.0.1", l.Addr()), []string{"start tcp", "done"}},
+		"name":           {false, rig.WithPort(rig.BothFamilies, l.Addr()), []string{"resolve", "resolved", "start tcp", "done"}},
 		"refused":        {false, tcp.Addr().String(), []string{"start tcp", "failed"}},
-		"second address": {false, withPort(bothFamilies, second.Addr()), []string{"resolve", "resolved", "start tcp", "failed", "start tcp", "done"}},
+		"second address": {false, rig.WithPort(rig.BothFamilies, second.Addr()), []string{"resolve", "resolved", "start tcp", "failed", "start tcp", "done"}},
 		"fallback":       {true, tcp.Addr().String(), []string{"start tcp", "done"}},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -201,4 +201,21 @@ func TestTraceHooksFireOnceForEachAddress(t *testing.T) {
 			require.Equal(t, tc.want, events)
 		})
 	}
+}
+
+// A dialer that took the dialled port as a source would hear silence, and not a refusal.
+func TestDialerDoesNotTakeThePortThatItDials(t *testing.T) {
+	l := rig.ListenOn(t, cloudburst.Config{}, "tcp", "127.0.0.1:0")
+	d := &cloudburst.Dialer{Timeout: 5 * time.Second}
+	conn, err := d.Dial("tcp", l.Addr().String())
+	require.NoError(t, err)
+	source := &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1), Port: int(conn.(*cloudburst.Conn).Stats().Paths[0].Local.Port())}
+	require.NoError(t, conn.Close())
+	require.Eventually(t, func() bool {
+		free, err := net.ListenUDP("udp", source)
+		return err == nil && free.Close() == nil
+	}, 10*time.Second, time.Millisecond)
+
+	_, err = d.Dial("tcp", source.String())
+	require.ErrorIs(t, err, syscall.ECONNREFUSED)
 }
