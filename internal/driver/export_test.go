@@ -1,6 +1,9 @@
 package driver
 
-import "github.com/cloudburst/cloudburst/internal/engine"
+import (
+	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/engine/stream"
+)
 
 // RunningShards returns how many shards of d run.
 func RunningShards(d *Dialer) int { return len(d.running()) }
@@ -13,4 +16,11 @@ func LoadFirstShard(d *Dialer) {
 	for range 2 {
 		cl.host.Send([]engine.Batch{{Data: make([]byte, 1<<16), Segment: 1}})
 	}
+}
+
+// PlanDelivery returns whether Close would wait, and whether c then ranks behind other connections.
+func PlanDelivery(c *Conn) (wait, last bool) {
+	c.set.Lock()
+	defer c.set.Unlock()
+	return c.planDelivery(), (*stream.Source)(&c.engine.Conn).Long()
 }
