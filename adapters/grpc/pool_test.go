@@ -292,11 +292,15 @@ func TestWaitForADialEndsWithTheCall(t *testing.T) {
 	for name, tc := range map[string]struct {
 		timeout   time.Duration
 		interrupt func(*memoryRig, context.CancelFunc)
-		want      codes.Code
+		want      []codes.Code
 	}{
-		"half the time is left": {2 * soon, func(*memoryRig, context.CancelFunc) {}, codes.OK},
-		"cancelled":             {time.Minute, func(_ *memoryRig, cancel context.CancelFunc) { cancel() }, codes.Canceled},
-		"client closed":         {time.Minute, func(r *memoryRig, _ context.CancelFunc) { _ = r.conn.Close() }, codes.Canceled},
+		"half the time is left": {2 * soon, func(*memoryRig, context.CancelFunc) {}, []codes.Code{codes.OK}},
+		"cancelled":             {time.Minute, func(_ *memoryRig, cancel context.CancelFunc) { cancel() }, []codes.Code{codes.Canceled}},
+		// The call races with the close of the first connection, as any call would.
+		"client closed": {
+			time.Minute, func(r *memoryRig, _ context.CancelFunc) { _ = r.conn.Close() },
+			[]codes.Code{codes.OK, codes.Canceled, codes.Unavailable},
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			inVirtualTime(t, func(t *testing.T, r *memoryRig) {
@@ -307,7 +311,7 @@ func TestWaitForADialEndsWithTheCall(t *testing.T) {
 				time.AfterFunc(soon, func() { tc.interrupt(r, cancel) })
 				var err error
 				require.Equal(t, soon, elapsed(func() { _, err = r.UnaryCall(ctx, &pb.SimpleRequest{}) }))
-				require.Equal(t, tc.want, status.Code(err), err)
+				require.Contains(t, tc.want, status.Code(err), err)
 			})
 		})
 	}

@@ -225,7 +225,7 @@ func (s *session) fail(cause error) bool {
 }
 
 // closeConn may wait for delivery. It first clears our own deadlines, because a
-// CloudBurst connection does not wait once a deadline has expired.
+// CloudBurst connection can take an expired one as a sign that we have given up.
 func (s *session) closeConn() {
 	_ = s.conn.SetDeadline(time.Time{})
 	_ = s.conn.Close()

@@ -3,6 +3,7 @@ package tunnel
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"io"
 	"net"
 	"sync/atomic"
@@ -84,6 +85,14 @@ func TestConnectionsInTurnShareOneHandshake(t *testing.T) {
 	})
 }
 
+func TestSessionOfAResetConnectionIsClosed(t *testing.T) {
+	r := newRig(t, Config{}, Config{})
+	program, _ := r.connect()
+	abort(program)
+	r.server.awaitMetric(t, `cloudburst_connections{endpoint="server"} 0`)
+	r.connect()
+}
+
 func TestFurtherSessionsResumeTLS(t *testing.T) {
 	certs := newCerts(t)
 	server := withTLS(t, certs.Server, certs)
@@ -125,47 +134,44 @@ func TestServerTakesManyStreamsOnOneSession(t *testing.T) {
 	})
 }
 
+// The dialers here never connect. yamux keeps its timers in a global pool, so its
+// sessions cannot run in virtual time.
 func TestPoolKeepsOneSessionAfterAPeak(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var dials, open atomic.Int32
-		p := &pool{dial: func(context.Context, string, string) (net.Conn, error) {
-			near, far := net.Pipe()
-			dials.Add(1)
-			open.Add(1)
-			go func() {
-				_, _ = io.Copy(io.Discard, far)
-				open.Add(-1)
-			}()
-			return near, nil
-		}}
-		use := func(streams int, reset bool) {
-			for range streams {
-				stream, release, err := p.open(t.Context(), "server")
-				require.NoError(t, err)
-				defer release(reset)
-				defer stream.(*cbyamux.Stream).Close()
+		p := &pool{dial: func(context.Context, string, string) (net.Conn, error) { return nil, io.EOF }}
+		made := map[*cbyamux.Dialer]bool{}
+		use := func(atOnce int) {
+			for range atOnce {
+				dialer := p.take()
+				made[dialer] = true
+				defer p.put(dialer)
 			}
 		}
-		expect := func(wantDials, wantOpen int32) {
+		expectOpen := func(want int) {
 			t.Helper()
 			synctest.Wait()
-			require.Equal(t, [2]int32{wantDials, wantOpen}, [2]int32{dials.Load(), open.Load()}, "dials, and open sessions")
+			open := 0
+			for dialer := range made {
+				if _, err := dialer.DialContext(t.Context(), "tcp", "server"); !errors.Is(err, net.ErrClosed) {
+					open++
+				}
+			}
+			require.Equal(t, want, open)
+			require.Len(t, made, 5, "all later uses find an idle session")
 		}
 
-		use(5, false)
-		use(5, false)
-		expect(5, 5)
-		use(1, true)
-		expect(5, 4)
+		use(5)
+		use(5)
+		expectOpen(5)
 		for range 3 {
-			time.Sleep(idleTimeout / 2)
-			use(2, false)
+			time.Sleep(idleTimeout * 2 / 5)
+			use(2)
 		}
-		expect(5, 2)
+		expectOpen(2)
 		time.Sleep(10 * idleTimeout)
-		use(1, false)
-		expect(5, 1)
+		use(1)
+		expectOpen(1)
 		p.close()
-		expect(5, 0)
+		expectOpen(0)
 	})
 }
