@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Measures the figures of docs/performance.md. Needs a quiet machine, and what `cloudburst bench fabric` needs.
+# Measures the main figures of docs/performance.md. Needs a quiet machine, and what `cloudburst bench fabric` needs.
 #
 #   sudo scripts/figures.sh path/to/cloudburst FOLDER [SECTION | SCENARIO]...
 #

@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/cloudburst/cloudburst/internal/lab/need"
 	"github.com/cloudburst/cloudburst/internal/lab/testbed/fabric"
 	"github.com/cloudburst/cloudburst/internal/lab/testbed/fabric/fabrictest"
 	"github.com/cloudburst/cloudburst/internal/lab/testbed/report"
@@ -106,9 +107,7 @@ func TestCostsOnTheFastFabric(t *testing.T) {
 // Without rerouting, nearly half of the connections cross the dead spine in one
 // direction or the other, and their calls would fail.
 func TestReroutingTCPLeavesADeadSpine(t *testing.T) {
-	if err := fabrictest.Up(t, fabric.Config{}).TuneTCP(fabric.A1); err != nil {
-		t.Skip(err)
-	}
+	need.Met(t, "tuned TCP", fabrictest.Up(t, fabric.Config{}).TuneTCP(fabric.A1))
 	s := scenario(t, FabricScenarios(), "blackhole")
 	s.Transports, s.Load.Sizes, s.Load.RequestSize = []string{"tcp-reroute"}, []int{100}, 100
 	runBriefly(t, local(t), s)
@@ -116,9 +115,8 @@ func TestReroutingTCPLeavesADeadSpine(t *testing.T) {
 
 func TestUploadsAcrossALink(t *testing.T) {
 	fabrictest.Up(t, fabric.Config{})
-	if _, err := os.Stat("/dev/net/tun"); err != nil {
-		t.Skip(err)
-	}
+	_, err := os.Stat("/dev/net/tun")
+	need.Met(t, "/dev/net/tun", err)
 	s := scenario(t, FabricScenarios(), "marking")
 	s.Load.Sizes, s.Background.Sizes, s.Bystander.Callers = []int{100_000}, []int{100_000}, 4
 	s.Transports, s.Bystander.Rate = []string{"tcp"}, 100
@@ -139,9 +137,7 @@ func TestDownloadsFromManyListenersOnABusyHost(t *testing.T) {
 }
 
 func TestFootprint(t *testing.T) {
-	if err := fabric.CheckLoopback(); err != nil {
-		t.Skip(err)
-	}
+	need.Met(t, "a network namespace", fabric.CheckLoopback())
 	s := scenario(t, LoopbackScenarios(), "servers-1000")
 	s.Addresses, s.Load.Callers = 50, 50
 	rows := runBriefly(t, local(t), s).Rows

@@ -137,13 +137,13 @@ func standardScenarios() (all []Scenario) {
 func coreScenarios() []Scenario {
 	raw := workload.Default(workload.Raw)
 	return []Scenario{
-		{Name: "clean", Title: "A healthy network", Load: raw},
+		{Name: "clean", Title: "Slow links, healthy", Load: raw},
 		{Name: "loss", Title: "1% loss", Load: raw, Loss: onePercent},
 		{Name: "loss-5", Title: "5% loss", Load: raw, Loss: spineLoss{5, 5, 5, 5}},
 		{Name: "loss-20", Title: "20% loss", Load: raw, Loss: spineLoss{20, 20, 20, 20}},
-		{Name: "grey", Title: "One of four paths drops 10%", Load: raw, Loss: spineLoss{10}},
+		{Name: "grey", Title: "Slow links, one path drops 10%", Load: raw, Loss: spineLoss{10}},
 		{Name: "blackhole", Title: "One of four paths dies", Load: raw, Loss: spineLoss{100}},
-		{Name: "congested", Title: "Beside other hosts' downloads", Load: raw, Background: downloads(3)},
+		{Name: "congested", Title: "Slow links, beside others' downloads", Load: raw, Background: downloads(3)},
 		{Name: "narrow-loss", Title: "1% loss, slow host links", Load: narrowLoad(), Narrow: true, Loss: onePercent},
 		{Name: "narrow-congested", Title: "Beside downloads, slow host links", Load: narrowLoad(), Narrow: true, Background: downloads(3)},
 		{Name: "incast", Title: "Many responses at once", Load: workload.Incast()},

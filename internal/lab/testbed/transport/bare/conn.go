@@ -69,14 +69,14 @@ func (c *conn) receive(number uint32, payload []byte) {
 	c.readable.Broadcast()
 }
 
-// fail makes reads end with err, and returns what they ended with before.
-func (c *conn) fail(err error) (previous error) {
+// end makes reads fail, and reports whether the connection was open until now.
+func (c *conn) end() (wasOpen bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	previous, c.err = c.err, err
+	wasOpen, c.err = c.err == nil, net.ErrClosed
 	c.timer.Stop()
 	c.readable.Broadcast()
-	return previous
+	return wasOpen
 }
 
 func (c *conn) Read(p []byte) (int, error) {
@@ -115,7 +115,7 @@ func (c *conn) send(p []byte) (int, error) {
 // Close tells the peer, unless the connection had ended already.
 func (c *conn) Close() error {
 	c.socket.remove(c.key)
-	if c.fail(net.ErrClosed) != nil {
+	if !c.end() {
 		return nil
 	}
 	c.writeMu.Lock()

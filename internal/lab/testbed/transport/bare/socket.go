@@ -64,7 +64,7 @@ func (s *socket) close() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, c := range s.conns {
-		c.fail(net.ErrClosed)
+		c.end()
 	}
 	return err
 }
