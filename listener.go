@@ -14,6 +14,7 @@ import (
 
 	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/engine/server"
 	"github.com/cloudburst/cloudburst/internal/ring"
 )
 
@@ -123,7 +124,7 @@ func (h *listenerHost) Bound(addr netip.AddrPort) (err error) {
 	return withoutOp(err)
 }
 
-func (h *listenerHost) Shard(d *driver.Driver) engine.ServerHost {
+func (h *listenerHost) Shard(d *driver.Driver) server.Host {
 	return serverHost{newServerShard(d, &h.cfg, &h.closing), h.listener}
 }
 

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
+	clientengine "github.com/cloudburst/cloudburst/internal/engine/client"
 	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
@@ -19,7 +20,7 @@ const (
 	busySpan    = 250 * time.Millisecond
 )
 
-// ClientHost is a driver as an [engine.ClientHost].
+// ClientHost is a driver as a [clientengine.Host].
 type ClientHost struct {
 	*Driver
 
@@ -29,7 +30,7 @@ type ClientHost struct {
 }
 
 // StartClient is [Driver.Start] for a client, which also hears of ICMP errors.
-func (h *ClientHost) StartClient(client *engine.Client, onStop func()) {
+func (h *ClientHost) StartClient(client *clientengine.Client, onStop func()) {
 	h.onError = func(now time.Duration, p *udp.Packet) {
 		if p.Err != syscall.EMSGSIZE { // packet sizes are found by probing
 			client.Unreachable(now, icmpError(p))
@@ -49,7 +50,7 @@ func icmpError(p *udp.Packet) engine.ICMPError {
 	return e
 }
 
-// Send implements [engine.ClientHost].
+// Send implements [clientengine.Host].
 func (h *ClientHost) Send(batches []engine.Batch) {
 	for i := range batches {
 		h.packets += (len(batches[i].Data) + batches[i].Segment - 1) / batches[i].Segment
@@ -67,9 +68,12 @@ func (h *ClientHost) Send(batches []engine.Batch) {
 // Busy reports whether the client has lately sent much. It needs no lock.
 func (h *ClientHost) Busy() bool { return int64(Now()) < h.busyUntil.Load() }
 
-// OpenSocket implements [engine.ClientHost]. Where an unconnected socket would
-// never hear that a port is closed, it opens a connected one.
-func (h *ClientHost) OpenSocket(local netip.Addr, port uint16, remote netip.AddrPort) (_ engine.Socket, err error) {
+// SharesSockets implements [clientengine.Host]. It is false where an unconnected socket
+// would never hear that a port is closed.
+func (*ClientHost) SharesSockets() bool { return udp.OpenHearsErrors }
+
+// OpenSocket implements [clientengine.Host].
+func (h *ClientHost) OpenSocket(local netip.Addr, port uint16, remote netip.AddrPort) (id engine.SocketID, _ netip.AddrPort, err error) {
 	var socket *udp.Socket
 	if udp.OpenHearsErrors {
 		socket, err = h.poller.Open(local, port)
@@ -77,18 +81,18 @@ func (h *ClientHost) OpenSocket(local netip.Addr, port uint16, remote netip.Addr
 		socket, err = h.poller.Dial(local, remote)
 	}
 	if err != nil {
-		return engine.Socket{}, err
+		return 0, netip.AddrPort{}, err
 	}
-	id := h.add(socket)
+	id = h.add(socket)
 	if socket.LocalAddr().Port() == remote.Port() {
-		// If remote is this host, we would greet ourselves and keep its server out.
+		// If remote is this host, we would send hellos to ourselves and keep its server out.
 		defer h.CloseSocket(id)
 		return h.OpenSocket(local, 0, remote)
 	}
-	return engine.Socket{ID: id, Local: socket.LocalAddr(), Shared: udp.OpenHearsErrors}, nil
+	return id, socket.LocalAddr(), nil
 }
 
-// CheckRoute implements [engine.ClientHost], with TCP's errors. It connects a
+// CheckRoute implements [clientengine.Host], with TCP's errors. It connects a
 // socket, which sends nothing.
 func (h *ClientHost) CheckRoute(local netip.Addr, remote netip.AddrPort) error {
 	switch ip := remote.Addr(); {

@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"runtime"
 
-	"github.com/cloudburst/cloudburst/internal/engine"
+	clientengine "github.com/cloudburst/cloudburst/internal/engine/client"
 )
 
 const (
@@ -23,7 +23,7 @@ const (
 // stops with its last connection. Dialer.mu guards it.
 type dialShard struct {
 	client *client                // nil while none runs
-	memory engine.Memory          // belongs to the running client, under that one's lock
+	memory clientengine.Memory    // belongs to the running client, under that one's lock
 	users  map[netip.AddrPort]int // dials and open connections, by server
 }
 
@@ -32,7 +32,7 @@ type client struct {
 	*ConnSet
 	shard  *dialShard
 	host   *ClientHost
-	engine *engine.Client
+	engine *clientengine.Client
 }
 
 // lockClient returns a running client for addr, with its lock held. Unless it fails,
@@ -108,7 +108,7 @@ func (d *Dialer) startClient(sh *dialShard) error {
 	}
 	cfg, host := d.cfg.Engine(), &ClientHost{Driver: driver}
 	cfg.Logger = driver.logger
-	sh.client = &client{NewConnSet(driver, cfg.PeerTimeout, &d.Undelivered), sh, host, engine.NewClient(cfg, host, &sh.memory)}
+	sh.client = &client{NewConnSet(driver, cfg.PeerTimeout, &d.Undelivered), sh, host, clientengine.New(cfg, host, &sh.memory)}
 	host.StartClient(sh.client.engine, func() {
 		totals, offloads := driver.Totals(), driver.Offloads()
 		d.mu.Lock()

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/engine/server"
 )
 
 // A closed listener looks whether it can give up its public ports at intervals that
@@ -31,7 +32,7 @@ type ListenerHost interface {
 	// calls the listener off.
 	Bound(netip.AddrPort) error
 	// Shard returns the host of the server that runs on d.
-	Shard(d *Driver) engine.ServerHost
+	Shard(d *Driver) server.Host
 	// Failed tells that a driver can receive no more. The host must call Close.
 	Failed()
 }
@@ -42,7 +43,7 @@ type Listener struct {
 	site     *site
 	opts     Options
 	host     ListenerHost
-	instance *engine.Instance
+	instance *server.Instance
 	migrates bool        // it moves its connections to a private port when it is closed
 	ending   atomic.Bool // end has been called, or is about to be
 	done     chan struct{}
@@ -95,7 +96,7 @@ func (s *site) listen(cfg ListenConfig, host ListenerHost) (*Listener, error) {
 		s.prune()
 		return nil, err
 	}
-	l.instance = engine.NewInstance(cfg.Engine)
+	l.instance = server.NewInstance(cfg.Engine)
 	s.listeners = append(s.listeners, l)
 	for _, sh := range s.shards {
 		sh.locked(func(d *Driver) { l.addServer(sh, d) })
@@ -105,7 +106,7 @@ func (s *site) listen(cfg ListenConfig, host ListenerHost) (*Listener, error) {
 
 func (l *Listener) addServer(sh *shard, d *Driver) {
 	d.logger = l.opts.Logger
-	sh.servers = append(sh.servers, server{l.instance.NewServer(l.host.Shard(d)), l, l.ports, d.sendDrops})
+	sh.servers = append(sh.servers, shardServer{l.instance.NewServer(l.host.Shard(d)), l, l.ports, d.sendDrops})
 }
 
 // Close stops accepting. Call it once. The listener ends with its last connection, and
@@ -143,14 +144,14 @@ func (l *Listener) migrate() {
 		l.private = addr.Port()
 		l.setPorts(append(slices.Clone(l.ports), l.private))
 	}
-	l.eachServer(func(sh *shard, s *server) {
+	l.eachServer(func(sh *shard, s *shardServer) {
 		s.Migrate(Now(), l.private)
 		sh.driver().FlushNow()
 	})
 }
 
 // eachServer calls f under the lock of each shard in turn. It needs site.mu held.
-func (l *Listener) eachServer(f func(*shard, *server)) {
+func (l *Listener) eachServer(f func(*shard, *shardServer)) {
 	for _, sh := range l.site.shards {
 		sh.locked(func(*Driver) { f(sh, &sh.servers[sh.server(l)]) })
 	}
@@ -158,7 +159,7 @@ func (l *Listener) eachServer(f func(*shard, *server)) {
 
 func (l *Listener) setPorts(ports []uint16) {
 	l.ports = ports
-	l.eachServer(func(_ *shard, s *server) { s.ports = ports })
+	l.eachServer(func(_ *shard, s *shardServer) { s.ports = ports })
 }
 
 // Done is closed when the listener has ended, and its ports are free or taken over.
@@ -169,7 +170,7 @@ func (l *Listener) Stalled() (stalled bool) {
 	l.site.mu.Lock()
 	defer l.site.mu.Unlock()
 	if !l.ended {
-		l.eachServer(func(_ *shard, s *server) { stalled = stalled || s.Stalled() })
+		l.eachServer(func(_ *shard, s *shardServer) { stalled = stalled || s.Stalled() })
 	}
 	return stalled
 }
@@ -192,7 +193,7 @@ func (l *Listener) tryVacate() bool {
 		return true
 	}
 	moved := true
-	l.eachServer(func(sh *shard, s *server) { moved = moved && s.Reaches(socketID(sh.sockets[l.private])) })
+	l.eachServer(func(sh *shard, s *shardServer) { moved = moved && s.Reaches(socketID(sh.sockets[l.private])) })
 	if moved {
 		l.setPorts([]uint16{l.private})
 		l.site.prune()
@@ -236,9 +237,9 @@ func (l *Listener) Totals() (sum engine.Totals, offloads Offloads) {
 
 // count adds a shard's part to sum and offloads. The first shard must come first.
 func (l *Listener) count(sh *shard, sum *engine.Totals, offloads *Offloads) {
-	d, server := sh.driver(), sh.servers[sh.server(l)]
-	totals, own := server.Totals(), d.Offloads()
-	totals.Drops.Send = d.sendDrops - server.sendDrops
+	d, s := sh.driver(), sh.servers[sh.server(l)]
+	totals, own := s.Totals(), d.Offloads()
+	totals.Drops.Send = d.sendDrops - s.sendDrops
 	sum.Add(&totals)
 	if sh == l.site.first {
 		*offloads = own

@@ -10,6 +10,7 @@ import (
 	"github.com/cloudburst/cloudburst/framing"
 	"github.com/cloudburst/cloudburst/internal/buffer"
 	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/engine/server"
 	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
@@ -29,7 +30,7 @@ type shard struct {
 
 	// Changed under both site.mu and the driver's lock.
 	sockets map[uint16]*udp.Socket // by port
-	servers []server               // oldest first
+	servers []shardServer          // oldest first
 
 	reading bool // readMail is running; guarded by the driver's lock
 
@@ -41,9 +42,9 @@ type shard struct {
 	mailSize int
 }
 
-// server is a listener's engine on one shard.
-type server struct {
-	*engine.Server
+// shardServer is a listener's engine on one shard.
+type shardServer struct {
+	*server.Server
 	listener  *Listener
 	ports     []uint16 // the listener's, for use under the driver's lock
 	sendDrops uint64   // the driver's count when the listener came
@@ -69,7 +70,7 @@ func (sh *shard) locked(f func(*Driver)) {
 
 // server returns the index of a listener's server.
 func (sh *shard) server(l *Listener) int {
-	return slices.IndexFunc(sh.servers, func(s server) bool { return s.listener == l })
+	return slices.IndexFunc(sh.servers, func(s shardServer) bool { return s.listener == l })
 }
 
 func (sh *shard) closePort(port uint16) {
@@ -114,7 +115,7 @@ func (sh *shard) Receive(now time.Duration, a engine.Arrival, packet []byte) {
 
 // portOwner returns the server that answers strangers on a socket: that of the newest
 // listener with the socket's port.
-func (sh *shard) portOwner(id engine.SocketID) *engine.Server {
+func (sh *shard) portOwner(id engine.SocketID) *server.Server {
 	for _, s := range slices.Backward(sh.servers[1:]) {
 		if socket := sh.driver().sockets[id]; socket != nil && slices.Contains(s.ports, socket.LocalAddr().Port()) {
 			return s.Server

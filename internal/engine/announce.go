@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"net/netip"
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
@@ -9,7 +8,7 @@ import (
 )
 
 // announcement is what the ends of a session have told each other of their
-// features (§8). Ours goes in every control packet until one is reported. The
+// features (§8). Ours goes in every control packet until one is acknowledged. The
 // client begins, so that a released client is sent nothing new.
 type announcement struct {
 	peer      wire.Features
@@ -24,16 +23,16 @@ func (s *Session) onAnnounce(now time.Duration, a wire.Announce) {
 	if own := &s.announcement; !own.heard {
 		own.peer, own.heard = a.Features, true
 		s.useFeatures()
-		s.side.announced(now, a)
+		s.side.OnAnnounce(now, a)
 	}
 }
 
-// appendAnnouncement adds ours, if it is due, to the next counted packet on p.
+// appendAnnouncement adds ours, if it is due, to the next ack-eliciting packet on p.
 func (s *Session) appendAnnouncement(packet []byte, p *path) []byte {
 	if !s.announcement.sending {
 		return packet
 	}
-	if !p.announced { // the latest may always be ahead of the reports
+	if !p.announced { // the latest may always be ahead of the ACKs
 		p.announced, p.announceSeq = true, p.NextSeq()
 	}
 	packet = wire.Announce{Features: s.ep.cfg.features(), Direct: s.ep.cfg.Direct}.Append(packet)
@@ -50,19 +49,20 @@ func (c *Config) features() wire.Features {
 	return wire.All
 }
 
-// announce starts to send our announcement, or starts again with a further address.
-// The address is left out if it is not valid, or if either end does not migrate.
-func (s *Session) announce(a wire.Address) {
-	s.announcement.sending = true
-	if a.Addr.IsValid() && s.peerHas(s.ep.cfg.features()&wire.Migration) {
+// Announce has a server answer the client's announcement, or start again with a further address.
+// It reports whether the address goes with it, which needs both ends to migrate.
+func (s *Session) Announce(a wire.Address) (ok bool) {
+	if ok = a.Addr.IsValid() && s.peerHas(s.ep.cfg.features()&wire.Migration); ok {
 		s.announcement.addresses = append(s.announcement.addresses, a)
 	}
+	s.announcement.sending = s.announcement.heard
 	for p := range s.allPaths {
 		p.announced = false
 	}
+	return ok
 }
 
-// confirmAnnouncement stops it once a report shows that a packet with it arrived.
+// confirmAnnouncement stops it once an ACK shows that a packet with it arrived.
 func (s *Session) confirmAnnouncement(p *path, r *framing.Report) {
 	if !p.announced || int32(r.Highest-p.announceSeq) < 0 {
 		return
@@ -71,29 +71,3 @@ func (s *Session) confirmAnnouncement(p *path, r *framing.Report) {
 		s.announcement.sending = false
 	}
 }
-
-// announced answers a client's announcement with ours.
-func (s *serverSession) announced(now time.Duration, _ wire.Announce) {
-	var own wire.Address
-	if !s.ep.cfg.Direct.IsValid() {
-		own.Addr = s.sv.host.LocalAddr(s.origin)
-	}
-	s.announce(own)
-	s.migrate(now)
-}
-
-// migrate asks the client to move to the server's private port, if there is one.
-func (s *serverSession) migrate(now time.Duration) {
-	if s.sv.private == 0 || !s.peerHas(wire.Migration) {
-		return
-	}
-	ip := s.ep.cfg.Direct.Addr()
-	if !ip.IsValid() {
-		ip = s.sv.host.LocalAddr(s.origin).Addr()
-	}
-	s.announce(wire.Address{Addr: netip.AddrPortFrom(ip, s.sv.private), Closing: true})
-	s.pingPaths(now)
-}
-
-func (*serverSession) addressed(wire.Address) {}
-func (*serverSession) flushed(time.Duration)  {}

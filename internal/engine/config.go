@@ -26,6 +26,7 @@ type Config struct {
 	DSCP              uint8          // of every packet that Priorities does not cover
 	Priorities        []Priority     // by rising size
 	Paths             int            // client: a fixed number of source ports
+	Local             netip.Addr     // client: the source address; zero: the host chooses
 	Routes            []AddrPair     // client: explicit paths
 	ServerPorts       []uint16       // client: further ports of the server
 	FullHellos        bool           // client: a server answers only if packets of the base size pass
@@ -62,11 +63,32 @@ type Priority struct {
 	DSCP    uint8
 }
 
-// AddrPair is an explicit path. A zero Local is left to the host, and a zero
+// AddrPair is an explicit path. A zero Local is Config.Local, and a zero
 // Remote is the dialled address.
-type AddrPair struct{ Local, Remote netip.Addr }
+type AddrPair struct {
+	Local, Remote netip.Addr
+	For           netip.Prefix // the dialled addresses that it is meant for; zero: any
+}
 
-func (c Config) withDefaults() Config {
+// RoutesFor returns the routes that are meant for a dialled address, or else those that
+// are meant for any.
+func RoutesFor(routes []AddrPair, dialled netip.Addr) []AddrPair {
+	var own, general []AddrPair
+	for _, r := range routes {
+		if !r.For.IsValid() {
+			general = append(general, r)
+		} else if r.For.Contains(dialled.WithZone("")) {
+			own = append(own, r)
+		}
+	}
+	if own != nil {
+		return own
+	}
+	return general
+}
+
+// WithDefaults returns c with its zero fields filled in.
+func (c Config) WithDefaults() Config {
 	if c.Code == nil {
 		c.Code = fec.Default()
 	}

@@ -9,9 +9,8 @@ import (
 // Conn is a connection, and what its session knows of the peer.
 type Conn struct {
 	stream.Conn
-	s       *Session // that it is or was attached to
-	route   Route
-	redials int
+	s     *Session // that it is or was attached to
+	route Route
 }
 
 // ErrAborted is the cause of a loss of bytes that this end discarded itself.
@@ -91,9 +90,5 @@ func (c *Conn) LimitKeepAlive(silence time.Duration) {
 
 // Draining reports that the connection's server has stopped accepting.
 func (c *Conn) Draining() bool {
-	if !c.Attached() {
-		return false
-	}
-	s, ok := c.s.side.(*serverSession)
-	return ok && s.sv.shared.Closing()
+	return c.Attached() && c.s.side.Draining()
 }

@@ -2,8 +2,8 @@
 // starts no goroutine and reads no clock, so the same code runs in production,
 // in fault tests and in the simulator. Nothing in it is safe for concurrent use.
 //
-// A [Client] or a [Server] is an endpoint. It has one session with each peer
-// instance. This package owns the handshake, ports and routes, builds packets,
+// Packages client and server make endpoints of it, and own the handshake, ports
+// and admission. An endpoint has one session with each peer. This package builds packets,
 // and passes events between the parts of a session: its connections (package
 // stream), its history (recovery), its window (congestion) and its sending policy
 // (schedule). It reaches into none of them, and none of them imports it.

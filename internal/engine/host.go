@@ -25,13 +25,6 @@ var (
 // SocketID names one of the host's UDP sockets.
 type SocketID uint32
 
-// Socket is one that a ClientHost has opened.
-type Socket struct {
-	ID     SocketID
-	Local  netip.AddrPort // if its IP is a wildcard, arrivals tell ours
-	Shared bool           // it serves any number of servers
-}
-
 // Route is where a packet goes, or where one came from.
 type Route struct {
 	Socket SocketID
@@ -85,29 +78,7 @@ type ICMPError struct {
 	Unquoted bool
 }
 
-// ClientHost is what a Client runs on. Its methods must not call the engine.
-type ClientHost interface {
-	Send([]Batch)
-	// OpenSocket opens a socket that reaches remote at least. Local may be zero,
-	// and port 0 draws a fresh one.
-	OpenSocket(local netip.Addr, port uint16, remote netip.AddrPort) (Socket, error)
-	CloseSocket(SocketID)
-	// CheckRoute returns why the host cannot send to remote, if it knows.
-	CheckRoute(local netip.Addr, remote netip.AddrPort) error
-}
-
-// ServerHost is what a Server runs on. Its methods must not call the engine,
-// but for Observe and Route on a connection that is being admitted.
-type ServerHost interface {
-	Send([]Batch)
-	// Admit takes a new connection and gives it a logical port. If it declines,
-	// the client asks again later.
-	Admit(c *Conn) (port uint16, ok bool)
-	// LocalAddr returns our end of a route, after any DNAT, or zero if it is not known.
-	LocalAddr(Route) netip.AddrPort
-}
-
-// Endpoint is a Client or a Server.
+// Endpoint is a client or a server.
 type Endpoint interface {
 	// Receive handles one datagram, and does not keep it.
 	Receive(now time.Duration, a Arrival, packet []byte)

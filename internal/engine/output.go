@@ -71,8 +71,8 @@ func (o *output) send() {
 	o.buf = nil
 }
 
-// sendBare queues a packet without frames, unless it is longer than most bytes.
-func (e *Core) sendBare(to Route, h *framing.Header, most int) {
+// SendBare queues a packet without frames, unless it is longer than most bytes.
+func (e *Core) SendBare(to Route, h *framing.Header, most int) {
 	e.out.reserve(framing.HelloSize)
 	if packet := h.Append(e.out.next()); len(packet) <= most {
 		framing.Seal(packet)
@@ -81,13 +81,15 @@ func (e *Core) sendBare(to Route, h *framing.Header, most int) {
 	}
 }
 
-// sendPadded queues a hello or a cookie that is padded to size bytes, at least
-// framing.HelloSize.
-func (e *Core) sendPadded(to Route, h *framing.Header, size int) {
+// SendPadded queues a hello or a cookie that is padded to size bytes, at least
+// framing.HelloSize. For suspect, see [Batch].
+func (e *Core) SendPadded(to Route, h *framing.Header, size int, suspect bool) {
 	e.out.reserve(size)
 	packet := h.Append(e.out.next())[:size]
 	clear(packet[framing.HelloSize:])
 	framing.Seal(packet)
+	e.out.suspect = suspect
 	e.out.add(to, packet)
+	e.out.suspect = false
 	e.totals.CountSent(size)
 }

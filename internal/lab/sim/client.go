@@ -4,12 +4,13 @@ import (
 	"net/netip"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/engine/client"
 )
 
-// A Client is an engine.Client that runs on a Host.
+// A Client is a client.Client that runs on a Host.
 type Client struct {
 	*endpoint
-	Engine *engine.Client
+	Engine *client.Client
 
 	remote netip.AddrPort
 }
@@ -18,7 +19,7 @@ type Client struct {
 // only DialTo is used. A zero cfg.Seed is drawn from the clock.
 func (h *Host) NewClient(cfg engine.Config, remote netip.AddrPort) *Client {
 	e := h.newEndpoint(&cfg)
-	e.client = engine.NewClient(cfg, clientHost{e}, nil)
+	e.client = client.New(cfg, clientHost{e}, nil)
 	e.engine, e.unreachable = e.client, e.client.Unreachable
 	return &Client{endpoint: e, Engine: e.client, remote: remote}
 }
@@ -32,15 +33,17 @@ func (c *Client) DialTo(remote netip.AddrPort) *Conn {
 	return c.newConn(c.Engine.Dial(c.host.clock.now, remote))
 }
 
-// clientHost implements engine.ClientHost.
+// clientHost implements client.Host.
 type clientHost struct{ *endpoint }
 
 func (c clientHost) Send(batches []engine.Batch) { c.send(batches) }
 
-func (c clientHost) OpenSocket(local netip.Addr, port uint16, remote netip.AddrPort) (engine.Socket, error) {
+func (c clientHost) SharesSockets() bool { return !c.host.Connected }
+
+func (c clientHost) OpenSocket(local netip.Addr, port uint16, remote netip.AddrPort) (engine.SocketID, netip.AddrPort, error) {
 	port, err := c.host.freePort(port)
 	if err != nil {
-		return engine.Socket{}, err
+		return 0, netip.AddrPort{}, err
 	}
 	if !local.IsValid() {
 		local = c.host.Addr
@@ -49,7 +52,7 @@ func (c clientHost) OpenSocket(local netip.Addr, port uint16, remote netip.AddrP
 		remote = netip.AddrPort{}
 	}
 	s := c.host.bind(c.endpoint, netip.AddrPortFrom(local, port), remote)
-	return engine.Socket{ID: s.id, Local: s.local, Shared: !c.host.Connected}, nil
+	return s.id, s.local, nil
 }
 
 func (c clientHost) CloseSocket(id engine.SocketID) {

@@ -6,17 +6,18 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/engine/client"
 )
 
 // overdueStep is the time that passes when an engine asks for a deadline that
 // is already over. A real clock would move on too.
 const overdueStep = time.Microsecond
 
-// An endpoint is the event loop around one engine.Client or engine.Server.
+// An endpoint is the event loop around one client or server.
 type endpoint struct {
 	host        *Host
 	engine      engine.Endpoint
-	client      *engine.Client // nil on a server
+	client      *client.Client // nil on a server
 	unreachable func(time.Duration, engine.ICMPError)
 	sockets     map[engine.SocketID]*socket
 	timer       *Timer

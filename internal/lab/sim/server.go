@@ -7,12 +7,13 @@ import (
 	"slices"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/engine/server"
 )
 
-// A Server is an engine.Server that runs on a Host.
+// A Server is a server.Server that runs on a Host.
 type Server struct {
 	*endpoint
-	Engine *engine.Server
+	Engine *server.Server
 	Addr   netip.AddrPort
 
 	// BacklogFull makes the server turn new connections away for now.
@@ -36,7 +37,7 @@ func (h *Host) Listen(cfg engine.Config, port uint16, accept func(*Conn)) *Serve
 		}
 		h.bind(s.endpoint, netip.AddrPortFrom(h.Addr, p), netip.AddrPort{})
 	}
-	s.Engine = engine.NewServer(cfg, serverHost{s})
+	s.Engine = server.NewInstance(cfg).NewServer(serverHost{s})
 	s.engine, s.unreachable = s.Engine, s.Engine.Unreachable
 	return s
 }
@@ -79,7 +80,7 @@ func (s *Server) Shutdown() {
 	s.Kill()
 }
 
-// serverHost implements engine.ServerHost.
+// serverHost implements server.Host.
 type serverHost struct{ *Server }
 
 func (s serverHost) Send(batches []engine.Batch) { s.send(batches) }

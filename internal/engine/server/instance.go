@@ -1,12 +1,14 @@
-package engine
+package server
 
 import (
 	"encoding/binary"
-	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"sync"
 	"sync/atomic"
+
+	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/sweepmap"
 )
 
 // spareSessions is how many more sessions than connections a limited client may
@@ -17,7 +19,7 @@ const spareSessions = 64
 // that its servers have in common, so that clients see them as one. Each session
 // must reach one server only. It is safe for concurrent use.
 type Instance struct {
-	cfg     Config
+	cfg     engine.Config
 	name    uint64
 	secret  cookieSecret
 	closing atomic.Bool
@@ -27,8 +29,7 @@ type Instance struct {
 	mu       sync.Mutex
 	rand     *rand.Rand
 	sessions int
-	clients  map[netip.Addr]*account
-	sweepAt  int // the size at which clients is next swept
+	clients  sweepmap.Map[netip.Addr, *account]
 }
 
 // account is what the sessions from one IP address hold together.
@@ -37,9 +38,9 @@ type account struct {
 	sessions int   // guarded by Instance.mu
 }
 
-// quota limits the connections that draw on a budget.
+// quota limits the connections that are charged to a budget.
 type quota struct {
-	budget    *Budget
+	budget    *engine.Budget
 	limit     int          // 0: none
 	admitting atomic.Int64 // connections that the budget may not count yet
 }
@@ -54,25 +55,26 @@ func (q *quota) enter() bool {
 func (q *quota) leave() { q.admitting.Add(-1) }
 
 // NewInstance returns an instance without servers.
-func NewInstance(cfg Config) *Instance {
-	cfg = cfg.withDefaults()
+func NewInstance(cfg engine.Config) *Instance {
+	cfg = cfg.WithDefaults()
 	r := rand.New(rand.NewChaCha8(cfg.Seed))
 	return &Instance{
 		cfg: cfg, rand: r, name: r.Uint64() | 1, secret: newCookieSecret(r),
-		conns:   quota{budget: cfg.Budget, limit: cfg.MaxConns},
-		clients: make(map[netip.Addr]*account),
+		conns: quota{budget: cfg.Budget, limit: cfg.MaxConns},
 	}
 }
 
 // NewServer adds a server, which may run on a goroutine of its own.
-func (in *Instance) NewServer(host ServerHost) *Server {
+func (in *Instance) NewServer(host Host) *Server {
 	cfg := in.cfg
 	in.mu.Lock()
 	for i := 0; i < len(cfg.Seed); i += 8 {
 		binary.BigEndian.PutUint64(cfg.Seed[i:], in.rand.Uint64())
 	}
 	in.mu.Unlock()
-	return newServer(in, cfg, host)
+	sv := &Server{instance: in, host: host, sessions: make(map[uint64]*session), cookies: in.secret.newJar()}
+	sv.Init(cfg, in.name, host)
+	return sv
 }
 
 // StopAccepting makes all servers refuse new connections from now on.
@@ -93,11 +95,10 @@ func (in *Instance) addSession(client netip.Addr) *account {
 	if in.sessions >= in.cfg.MaxConns {
 		return nil
 	}
-	a, limit := in.clients[client], in.cfg.MaxConnsPerClient
+	a, limit := in.clients.Get(client), in.cfg.MaxConnsPerClient
 	if a == nil {
-		in.sweep()
 		a = &account{conns: quota{budget: in.cfg.Budget.Share(), limit: limit}}
-		in.clients[client] = a
+		in.clients.Put(client, a, (*account).idle)
 	}
 	if limit > 0 && a.sessions-spareSessions >= limit {
 		return nil
@@ -114,11 +115,6 @@ func (in *Instance) removeSession(a *account) {
 	a.sessions--
 }
 
-// sweep forgets idle accounts whenever their number may have doubled. Unread data
-// outlives its session, and keeps the account, or a client could shed its debt.
-func (in *Instance) sweep() {
-	if len(in.clients) >= in.sweepAt {
-		maps.DeleteFunc(in.clients, func(_ netip.Addr, a *account) bool { return a.sessions == 0 && a.conns.budget.Used() == 0 })
-		in.sweepAt = 2*len(in.clients) + 64
-	}
-}
+// idle reports whether the account can be forgotten. Unread data outlives its session
+// and keeps the account, or a client could get a new share by starting another session.
+func (a *account) idle() bool { return a.sessions == 0 && a.conns.budget.Used() == 0 }

@@ -1,8 +1,7 @@
-package engine
+package client
 
 import (
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine/stream"
@@ -11,21 +10,17 @@ import (
 // Approach finds out whether a server answers, without asking it for a
 // connection. So a dialer can try many addresses at once, and only one accepts.
 type Approach struct {
-	r        *remote // nil once closed
+	remote   *remote
 	observer stream.Observer
 	ready    bool
 	err      error
 }
 
-// Approach starts to greet the server at addr, and raises Progress when the
+// Approach starts to send hellos to the server at addr, and raises Progress when the
 // result is Ready or has an Err. The caller must close it.
 func (cl *Client) Approach(now time.Duration, addr netip.AddrPort, observer stream.Observer) *Approach {
-	r := cl.remote(now, addr)
-	a := &Approach{r: r, observer: observer}
-	r.call(now)
-	r.approaching = append(r.approaching, a)
-	r.held++
-	cl.approaches++
+	a := &Approach{remote: cl.remote(now, addr), observer: observer}
+	a.remote.await(now).addApproach(a)
 	return a
 }
 
@@ -37,20 +32,8 @@ func (a *Approach) Err() error { return a.err }
 
 // Close ends the approach.
 func (a *Approach) Close() {
-	if r := a.r; r != nil {
-		a.r = nil
-		r.approaching = slices.DeleteFunc(r.approaching, func(o *Approach) bool { return o == a })
-		r.held--
-		r.cl.approaches--
-		r.wake()
-	}
+	a.remote.waiters.removeApproach(a)
+	a.remote.wake()
 }
 
-// settle ends the wait of every approach to r.
-func (r *remote) settle(err error) {
-	for _, a := range r.approaching {
-		a.ready, a.err = err == nil, err
-		a.observer.Changed(Progress)
-	}
-	r.approaching = nil
-}
+func (a *Approach) waits() bool { return !a.ready && a.err == nil }

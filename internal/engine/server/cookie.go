@@ -1,4 +1,4 @@
-package engine
+package server
 
 import (
 	"crypto/hmac"

@@ -1,4 +1,4 @@
-package engine
+package server
 
 import (
 	"testing"
@@ -6,6 +6,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
+
+	"github.com/cloudburst/cloudburst/internal/engine"
 )
 
 func TestIDWindowRemembersItsSpanAndRefusesWhatIsOlder(t *testing.T) {
@@ -15,14 +17,14 @@ func TestIDWindowRemembersItsSpanAndRefusesWhatIsOlder(t *testing.T) {
 			next uint64
 		)
 		used := make(map[uint64]bool)
-		steps := rapid.OneOf(rapid.Int64Range(-5, 5), rapid.Int64Range(-2*openSpan, 2*openSpan), rapid.Just[int64](1<<40))
+		steps := rapid.OneOf(rapid.Int64Range(-5, 5), rapid.Int64Range(-2*engine.OpenSpan, 2*engine.OpenSpan), rapid.Just[int64](1<<40))
 		for _, step := range rapid.SliceOf(steps).Draw(t, "steps") {
 			if id := uint64(max(0, int64(next)+step)); !w.used(id) {
 				w.use(id)
 				used[id], next = true, max(next, id+1)
 			}
-			for id := next - min(next, openSpan+2); id < next+2; id++ {
-				if want := used[id] || id+openSpan < next; w.used(id) != want {
+			for id := next - min(next, engine.OpenSpan+2); id < next+2; id++ {
+				if want := used[id] || id+engine.OpenSpan < next; w.used(id) != want {
 					t.Fatalf("used(%d) is not %t, with next %d", id, want, next)
 				}
 			}
@@ -38,7 +40,7 @@ func TestTimeWaitTableStopsEveryOldCookie(t *testing.T) {
 			g.add(time.Duration(id)*gap, id)
 		}
 		require.LessOrEqual(t, len(g.ids), maxTimeWait)
-		require.Equal(t, len(g.ids), g.timeWait.Len())
+		require.Equal(t, len(g.ids), g.queue.Len())
 		for id := range uint64(sessions) {
 			// A session's cookies were issued before it ended.
 			if !g.has(id) && !g.tooOld(time.Duration(id)*gap) {
