@@ -258,3 +258,18 @@ func TestPortThatALiveClientHasReplacedEndsNothing(t *testing.T) {
 	w.clientHost.Resume()
 	w.transfer(server, client, 0, 2*time.Second)
 }
+
+func TestServerThatDiesWhileItsClientMovesIsNoticed(t *testing.T) {
+	for after := time.Duration(0); after < ms; after += 25 * us {
+		w := newWorld(t, setup{seed: uint64(after)})
+		w.serverHost.ICMPInterval = time.Second
+		w.net.Paths[0].Set(func(c *sim.Conditions) { c.Delay /= 4 }) // so that answers come one by one
+		client, _ := w.pair()
+		w.Run(time.Second)
+		w.server.Migrate()
+		w.Run(after)
+		w.server.Kill()
+		client.send(1)
+		w.await(1500*ms, "reset", client.readEnded)
+	}
+}

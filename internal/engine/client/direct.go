@@ -212,8 +212,12 @@ func (d *directAddress) onCookie(now time.Duration, pt *port, a answer) bool {
 
 // onRefusal implements helloOwner.
 func (d *directAddress) onRefusal(now time.Duration, _ *port, cause error, _ time.Duration) {
-	if d.state == untried && isRefusal(cause) {
+	switch {
+	case !isRefusal(cause):
+	case d.state == untried:
 		d.state = wrong
 		d.session.endIfUnreachable(now)
+	case d == d.session.direct(): // the host may have no ICMP errors left for the paths
+		d.session.Validate(now)
 	}
 }
