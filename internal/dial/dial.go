@@ -81,7 +81,7 @@ func opError(n Network, addr netip.AddrPort, err error) error {
 	case errors.Is(err, driver.ErrBacklog):
 		err = timeoutError("the server answers but does not accept; its backlog may be full")
 	case errors.Is(err, context.DeadlineExceeded):
-		err = timeoutError("no answer; UDP may be blocked between here and the server")
+		err = timeoutError("no answer over UDP from the server")
 	}
 	return &net.OpError{Op: "dial", Net: string(n), Addr: n.Addr(addr), Err: driver.Errno("connect", err)}
 }

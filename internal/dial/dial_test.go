@@ -72,12 +72,12 @@ func TestFallbackIsRememberedForAWhile(t *testing.T) {
 	require.True(t, dialsTCP(t, d, l))
 
 	refusals.Store(0)
-	dial.AgeFallbacks(d, 15*time.Second)
+	dial.AgeFallback(d, rig.AddrPort(l.Addr()), 15*time.Second)
 	require.True(t, dialsTCP(t, d, l))
 	require.Len(t, log.Lines("falling back to TCP"), 1)
 	require.False(t, dialsTCP(t, d, listenTCP(t)), "other servers are not affected")
 
-	dial.AgeFallbacks(d, 15*time.Second)
+	dial.AgeFallback(d, rig.AddrPort(l.Addr()), 15*time.Second)
 	require.False(t, dialsTCP(t, d, l), "using TCP must not renew the memory")
 }
 

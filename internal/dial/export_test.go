@@ -1,12 +1,14 @@
 package dial
 
-import "time"
+import (
+	"net/netip"
+	"time"
+)
 
-// AgeFallbacks makes it so much longer ago that d fell back to TCP.
-func AgeFallbacks(d *Dialer, by time.Duration) {
-	d.fallbacks.mu.Lock()
-	defer d.fallbacks.mu.Unlock()
-	for addr, until := range d.fallbacks.until {
-		d.fallbacks.until[addr] = until.Add(-by)
-	}
+// AgeFallback makes it so much longer ago that d fell back to TCP for addr.
+func AgeFallback(d *Dialer, addr netip.AddrPort, by time.Duration) {
+	f := &d.fallbacks
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.until.Put(addr, f.until.Get(addr).Add(-by), time.Now().After)
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"maps"
 	"net"
 	"net/netip"
 	"slices"
@@ -14,12 +13,13 @@ import (
 	"weak"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/sweepmap"
 )
 
 const (
 	// preferTCPFor is how long an address is tried by TCP first after a fallback.
 	preferTCPFor = 30 * time.Second
-	// minSweep is how many entries a table gathers before it is first swept.
+	// minSweep is the fewest connections that are added between two sweeps.
 	minSweep = 64
 )
 
@@ -70,7 +70,7 @@ func (d *Dialer) Fallbacks() (total uint64, open int) {
 	f := &d.fallbacks
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.sweep(time.Now())
+	f.sweep()
 	return f.total, len(f.conns)
 }
 
@@ -78,23 +78,23 @@ func (d *Dialer) Fallbacks() (total uint64, open int) {
 type fallbacks struct {
 	mu    sync.Mutex
 	total uint64
-	until map[netip.AddrPort]time.Time // when each address stops being tried by TCP first
+	until sweepmap.Map[netip.AddrPort, time.Time] // when each address stops being tried by TCP first
 	// Callers get the *net.TCPConn itself, so nothing tells us when one is closed. The
 	// pointers are weak so that the garbage collector still closes one that is dropped.
 	conns   []weak.Pointer[net.TCPConn]
-	sweepAt uint64 // the total at which to sweep next
+	sweepAt int // the length of conns at which to sweep next
 }
 
 func (f *fallbacks) prefersTCP(addr netip.AddrPort) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return time.Now().Before(f.until[addr])
+	return time.Now().Before(f.until.Get(addr))
 }
 
 func (f *fallbacks) forget(addr netip.AddrPort) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	delete(f.until, addr)
+	f.until.Delete(addr)
 }
 
 // add records a connection, and reports whether its address has only now fallen back.
@@ -102,31 +102,26 @@ func (f *fallbacks) forget(addr netip.AddrPort) {
 func (f *fallbacks) add(addr netip.AddrPort, conn net.Conn) (first bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	now := time.Now()
-	if f.total++; f.total >= f.sweepAt {
-		f.sweep(now)
+	if f.total++; len(f.conns) >= f.sweepAt {
+		f.sweep()
 	}
 	if tcp, ok := conn.(*net.TCPConn); ok {
 		f.conns = append(f.conns, weak.Make(tcp))
 	}
-	if now.Before(f.until[addr]) {
-		return false
+	now := time.Now()
+	if first = !now.Before(f.until.Get(addr)); first {
+		f.until.Put(addr, now.Add(preferTCPFor), now.After)
 	}
-	if f.until == nil {
-		f.until = make(map[netip.AddrPort]time.Time)
-	}
-	f.until[addr] = now.Add(preferTCPFor)
-	return true
+	return first
 }
 
-// sweep drops closed connections and expired preferences.
-func (f *fallbacks) sweep(now time.Time) {
-	maps.DeleteFunc(f.until, func(_ netip.AddrPort, until time.Time) bool { return !now.Before(until) })
+// sweep drops the connections that are closed.
+func (f *fallbacks) sweep() {
 	f.conns = slices.DeleteFunc(f.conns, func(p weak.Pointer[net.TCPConn]) bool {
 		c := p.Value()
 		return c == nil || IsClosed(c)
 	})
-	f.sweepAt = f.total + uint64(len(f.until)+len(f.conns)+minSweep)
+	f.sweepAt = 2*len(f.conns) + minSweep
 }
 
 // IsClosed reports whether Close has been called on c.

@@ -16,18 +16,19 @@ const (
 	// stepSize is the least change of the wall clock, against ours, that counts as
 	// a step. Slewing moves both alike.
 	stepSize = 100 * time.Microsecond
-	// stepShadow is how long after a step stamps from before it may still be read.
+	// stepShadow is how long after a step the stamps are ignored, since packets that were
+	// stamped before it may still wait in the sockets.
 	stepShadow = time.Second
 )
 
 // stampClock converts the kernel's arrival stamps, which are of the wall clock.
 type stampClock struct {
 	now     time.Duration
-	offset  time.Duration // the wall clock less ours; 0 before the first reading
+	offset  time.Duration // the wall clock minus ours; 0 before the first reading
 	trustAt time.Duration
 }
 
-// read returns the time, which arrival then goes by.
+// read returns the present time, and makes it the basis of the calls of arrival that follow.
 func (c *stampClock) read() time.Duration {
 	t := time.Now()
 	if c.stepped(t.Sub(origin), t.UnixNano()) {

@@ -69,6 +69,7 @@ func (c *Conn) Close() error {
 	}
 	c.writes.Open()
 	c.turns.Open()
+	c.progress.Open() // WaitDelivered must hear of an abort
 	if c.messages != nil {
 		c.messages.changed(engine.Readable | engine.Writable | engine.Progress)
 	}

@@ -82,6 +82,7 @@ func (s *ConnSet) checkStalls() {
 		}
 		if w.own, w.session = own, session; w.stalled() {
 			c.engine.TimeOut()
+			c.progress.Open()
 			delete(s.delivering, c)
 		}
 	}

@@ -26,10 +26,11 @@ type Offloads struct{ GSO, GRO bool }
 // Driver runs one engine endpoint on real sockets and the real clock. Once it has
 // started, every method but Lock, Done and FlushSoon needs the lock held.
 //
-// One goroutine receives and runs timers, unless a guest does. A caller of Write sends for itself,
-// which saves a hand-over, unless it leaves that to a second goroutine so that
-// its next writes can share the message. Sending is most of the work, so it
-// happens outside the lock, one goroutine at a time.
+// One goroutine receives packets and runs timers, unless a blocked call does that in its
+// place (see guest). A caller of Write usually sends its own packets, which saves waking
+// another goroutine. When more writes are likely to follow, it leaves the sending to a
+// second goroutine, so that they can share a message. Sending is most of the work, so it
+// happens outside the lock, on one goroutine at a time.
 type Driver struct {
 	poller *udp.Poller
 	logger *slog.Logger  // may be nil
@@ -43,9 +44,9 @@ type Driver struct {
 	sockets   map[engine.SocketID]*udp.Socket
 	onError   func(now time.Duration, p *udp.Packet) // hears of ICMP errors; may be nil
 	queued    outbox
-	sending   bool // a flush has let go of mu
-	sentEarly bool // during this step
-	again     bool // and another was asked for meanwhile
+	sending   bool // a flush has released mu in order to send
+	again     bool // another flush was asked for meanwhile
+	sentEarly bool // packets have been sent under mu during this step of the engine
 	waiters   int  // calls in Gate.Wait
 	guest     guest
 	gathering gathering
@@ -114,7 +115,7 @@ func (d *Driver) stop() {
 	d.onStop()
 }
 
-// Send implements the engine's hosts.
+// Send queues the engine's packets, to be sent at the end of the flush.
 func (d *Driver) Send(batches []engine.Batch) {
 	alone := d.gathering.woken == 0 && !d.sending && !d.sentEarly
 	for i := range batches {
@@ -124,7 +125,7 @@ func (d *Driver) Send(batches []engine.Batch) {
 			continue
 		}
 		data := t.Data
-		if t.Block == nil || *t.Block != nil { // else an earlier batch brought it
+		if t.Block == nil || *t.Block != nil { // otherwise the outbox has adopted its block already
 			if d.queued.full() {
 				d.drain()
 			}
@@ -139,7 +140,8 @@ func (d *Driver) Send(batches []engine.Batch) {
 			Class: t.Class, Quiet: t.Quiet, Suspect: t.Suspect,
 		})
 	}
-	// Sending under the lock is for a lone writer, and once in a flush.
+	// A batch marked Early should leave before the engine builds the rest. That means
+	// sending under the lock, so it is done once in a step, and only if nobody else would wait.
 	if n := len(batches); n > 0 && batches[n-1].Early && alone {
 		d.sentEarly = true
 		d.drain()

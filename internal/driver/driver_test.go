@@ -15,8 +15,8 @@ import (
 	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
-// patience bounds waits that should end at once.
-const patience = 10 * time.Second
+// waitLimit bounds waits that should end at once.
+const waitLimit = 10 * time.Second
 
 // recorder is an endpoint that notes what its driver does.
 type recorder struct {
@@ -71,7 +71,7 @@ func eventually(t *testing.T, d *Driver, condition func() bool) {
 		d.Lock()
 		defer d.Unlock()
 		return condition()
-	}, patience, time.Millisecond)
+	}, waitLimit, time.Millisecond)
 }
 
 func TestPacketsThatWaitedComeBeforeTimers(t *testing.T) {
@@ -172,7 +172,7 @@ func TestLargeBlocksAreTakenOverAndEarlyTrainsLeaveAtOnce(t *testing.T) {
 	d.Send([]engine.Batch{{Route: route, Data: large[:2], Block: &large}, {Route: route, Data: large[2:5], Block: &large, Early: true}})
 	assert.Nil(t, large)
 
-	require.NoError(t, peer.SetDeadline(time.Now().Add(patience)))
+	require.NoError(t, peer.SetDeadline(time.Now().Add(waitLimit)))
 	for _, want := range []string{"small", "la", "rge"} {
 		got := make([]byte, 10)
 		n, err := peer.Read(got)

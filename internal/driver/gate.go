@@ -17,13 +17,13 @@ type Gate struct {
 	deadline time.Time
 	timer    *time.Timer
 	waiters  int32
-	woken    int32 // of the waiters, those that have been told and have yet to run
+	woken    int32 // waiters that have been woken and have yet to run
 }
 
 // Init ties the gate to a lock, which is usually a driver.
 func (g *Gate) Init(l sync.Locker) { g.cond.L = l }
 
-// Open has the waiters look again.
+// Open wakes all waiters, who then check their conditions again.
 func (g *Gate) Open() {
 	if g.waiters > g.woken {
 		g.countWoken(g.waiters - g.woken)
@@ -32,12 +32,12 @@ func (g *Gate) Open() {
 	}
 }
 
-// OpenOne has the longest waiter look again. One that then leaves without taking
-// what it was woken for must call OpenOne in its turn.
+// OpenOne wakes the call that has waited longest. If that call then returns without
+// taking what it was woken for, it must call OpenOne in its turn.
 func (g *Gate) OpenOne() {
 	if g.waiters > g.woken {
 		g.countWoken(1)
-		if !g.tellGuest() { // who came first
+		if !g.tellGuest() { // a guest is always the earliest waiter
 			g.cond.Signal()
 		}
 	}

@@ -11,8 +11,8 @@ import (
 const (
 	// blockSize is the unit in which an outbox takes memory, in bytes.
 	blockSize = 128 << 10
-	// adoptSize is the fewest bytes for which an outbox takes the engine's block over.
-	// Less is copied, or many small outputs would each hold a large block.
+	// adoptSize is the fewest bytes for which an outbox takes over the engine's block.
+	// Fewer are copied, because many small outputs would otherwise each hold a large block.
 	adoptSize = 8 << 10
 	// To share a system call, batches of up to overtakeBytes in all may pass those of
 	// other sockets, from up to lookAhead places back. More would undo the engine's

@@ -79,8 +79,10 @@ func TestWaitDeliveredTellsWhyDeliveryFailed(t *testing.T) {
 	t.Run("we reset", func(t *testing.T) {
 		k := cutOff(t)
 		mustWrite(t, k.Client, []byte("lost"))
-		reset(k.Client)
-		rig.RequireOpError(t, k.Client.WaitDelivered(rig.Context(t)), "wait", syscall.ECONNABORTED)
+		time.AfterFunc(20*time.Millisecond, func() { reset(k.Client) })
+		ctx := rig.Context(t)
+		rig.RequireOpError(t, k.Client.WaitDelivered(ctx), "wait", syscall.ECONNABORTED)
+		require.NoError(t, ctx.Err(), "the reset itself must end the wait")
 	})
 	t.Run("Write after the peer has closed", func(t *testing.T) {
 		k := rig.Direct(t, cloudburst.Config{})

@@ -89,7 +89,7 @@ func TestDialFailsAtOnce(t *testing.T) {
 	}
 }
 
-func TestSilenceSuggestsThatUDPIsBlocked(t *testing.T) {
+func TestDialToASilentServerTimesOut(t *testing.T) {
 	t.Parallel()
 	const limit = 100 * time.Millisecond
 	address := rig.OpenMock(t, rig.Silent).LocalAddr().String()
@@ -110,7 +110,7 @@ func TestSilenceSuggestsThatUDPIsBlocked(t *testing.T) {
 			require.GreaterOrEqual(t, time.Since(start), limit)
 			rig.RequireOpError(t, err, "dial", context.DeadlineExceeded)
 			require.True(t, os.IsTimeout(err))
-			require.ErrorContains(t, err, "UDP may be blocked")
+			require.ErrorContains(t, err, "no answer over UDP")
 		})
 	}
 }
