@@ -29,12 +29,12 @@ type closing struct {
 type writeRecord struct {
 	offset       uint64    // of its first byte in the stream
 	deadline     time.Time // the write deadline when it began
-	complete     bool      // neither blocked, nor ended by its deadline
+	cutShort     bool      // it is blocked, or its deadline has ended it
 	readTimedOut bool      // the latest Read since then has failed on its deadline
 }
 
 func (s *closing) startWrite(offset uint64, deadline time.Time) {
-	s.last, s.previous = writeRecord{offset: offset, deadline: deadline}, s.last
+	s.last, s.previous = writeRecord{offset: offset, deadline: deadline, cutShort: true}, s.last
 }
 
 // SetLinger replaces Close's rule: below 0 it never waits, at 0 it resets the
@@ -45,9 +45,9 @@ func (c *Conn) SetLinger(sec int) error {
 	})
 }
 
-// Close waits until the peer has everything written, unless the peer is silent or the
-// application has given up. Delivery then goes on in the background. Every call but the
-// first returns net.ErrClosed, when the first has returned.
+// Close waits until the peer has everything written and the end of the stream, unless the
+// peer is silent or the application has given up. Delivery then goes on in the background.
+// Every call but the first returns net.ErrClosed, when the first has returned.
 func (c *Conn) Close() error {
 	c.set.Lock()
 	defer c.set.Unlock()
@@ -60,11 +60,12 @@ func (c *Conn) Close() error {
 	c.flags.Or(wasClosed)
 	defer c.reads.Open()
 
-	wait := false
+	complete, wait := c.engine.Complete(), false
 	if s.hasLinger && s.linger == 0 {
 		c.engine.Abort()
+		complete = true
 	} else {
-		wait = c.engine.Unacked() > 0 && c.planDelivery()
+		wait = !complete && c.planDelivery()
 		c.engine.Close()
 	}
 	c.writes.Open()
@@ -74,7 +75,7 @@ func (c *Conn) Close() error {
 		c.messages.changed(engine.Readable | engine.Writable | engine.Progress)
 	}
 	c.set.FlushNow()
-	if c.engine.Unacked() == 0 {
+	if complete || c.engine.Done() {
 		return nil
 	}
 	watch := c.set.watch(c)
@@ -87,25 +88,27 @@ func (c *Conn) Close() error {
 	return nil
 }
 
-// planDelivery reports whether Close must wait for the bytes that the peer lacks. If the
-// application has given them up, it puts them behind the data of other connections.
+// planDelivery reports whether Close must wait for what the peer lacks. If the
+// application has given that up, it puts it behind the data of other connections.
 func (c *Conn) planDelivery() (wait bool) {
 	s := &c.closing
 	if s.hasLinger && s.linger > 0 {
 		return true
 	}
-	by, write := callers(), s.last
+	by, write, end := callers(), s.last, c.engine.Written()
 	if by&tlsClose != 0 && c.writes.Expired() {
 		// crypto/tls has written an alert, and then set the write deadline to now. Neither
 		// says anything of the application, so the Write before the alert counts.
-		if write = s.previous; by&httpServerStop != 0 && c.engine.Delivered(s.last.offset) {
-			// net/http closes idle connections one by one, and HTTP has no need of the alert.
-			return false
-		}
+		write, end = s.previous, s.last.offset
+	}
+	if by&httpServerStop != 0 && c.engine.Delivered(end) {
+		// net/http closes its connections one by one, and a client whose responses are
+		// whole has no need to hear of that.
+		return false
 	}
 	// One deadline covered both a request and the wait for its answer, and has passed.
 	callTimedOut := write.readTimedOut && c.reads.Expired() && !write.deadline.IsZero() && time.Until(write.deadline) <= 0
-	if !write.complete || callTimedOut || by&cancelling != 0 {
+	if write.cutShort || callTimedOut || by&cancelling != 0 {
 		c.engine.SendLast()
 		return false
 	}

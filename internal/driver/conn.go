@@ -152,7 +152,7 @@ func (c *Conn) write(p []byte) (written int, err error) {
 	for {
 		n, err := c.engine.Write(p[written:])
 		written += n
-		c.closing.last.complete = written == len(p) || err != nil
+		c.closing.last.cutShort = written < len(p) && err == nil
 		switch {
 		case err != nil || len(p) == 0:
 			return written, err

@@ -23,7 +23,7 @@ type ConnSet struct {
 	undelivered *atomic.Uint64
 
 	// The driver's lock guards the rest.
-	delivering map[*Conn]*stallWatch // closed, with bytes that the peer lacks
+	delivering map[*Conn]*stallWatch // closed, and not yet done
 	timer      *time.Timer           // nil unless a check is due
 }
 

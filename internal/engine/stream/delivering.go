@@ -18,6 +18,12 @@ func (c *Conn) noteLoss(cause error) {
 // Delivered reports whether the peer has confirmed the first n bytes of the stream.
 func (c *Conn) Delivered(n uint64) bool { return c.out.lost == nil && c.out.acked >= n }
 
+// Complete reports that closing would leave nothing to deliver: the peer has confirmed
+// the whole stream and its end, or will read no more.
+func (c *Conn) Complete() bool {
+	return c.done || c.out.peerClosed || c.out.closed && c.Unacked() == 0 && !c.stops.unconfirmed()
+}
+
 // Refused reports that enough symbols of the first open message have reached the
 // peer's host, and yet no STOP has confirmed it. If that lasts, the peer has no room.
 func (c *Conn) Refused() bool {

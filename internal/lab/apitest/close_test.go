@@ -243,6 +243,32 @@ func TestSmallWritesOutlastAnOutageBesideAParkedReader(t *testing.T) {
 	}
 }
 
+func TestEndOfStreamOutlastsAnOutage(t *testing.T) {
+	t.Parallel()
+	for _, halfClose := range []bool{false, true} {
+		k := rig.Relayed(t, onlyByRelay)
+		require.NoError(t, rig.Transfer(k.Client, k.Server, 100))
+		require.NoError(t, k.Client.WaitDelivered(rig.Context(t)))
+		k.Relay.SetAll(relay.Impairment{Dead: true})
+		time.AfterFunc(200*time.Millisecond, func() { k.Relay.SetAll(relay.Impairment{}) })
+		if halfClose {
+			require.NoError(t, k.Client.CloseWrite())
+		}
+		require.NoError(t, k.Client.Close())
+		require.Same(t, io.EOF, k.Server.CheckIdle())
+	}
+}
+
+func TestCloseAfterThePeerHasClosedWaitsForNothing(t *testing.T) {
+	t.Parallel()
+	rig.Within(t, prompt, func() time.Duration {
+		k := rig.Relayed(t, onlyByRelay)
+		require.NoError(t, k.Server.Close())
+		k.Relay.SetAll(relay.Impairment{Dead: true})
+		return timeClose(t, k.Client)
+	})
+}
+
 func TestOnlyTheFirstCloseWaitsForAVanishedPeer(t *testing.T) {
 	t.Parallel()
 	rig.Within(t, prompt, func() (rest time.Duration) {
