@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"net"
-	"sync/atomic"
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
@@ -16,27 +15,13 @@ import (
 // [Conn.SendMessage]. Write has no limit.
 const MaxMessageSize = framing.MaxMessageSize
 
-// releaseWait is how long the last Close on a listener waits for its port to be free,
-// so that the caller can bind it again.
-const releaseWait = 100 * time.Millisecond
-
-// shard is the connections of a listener on one driver.
-type shard = driver.ConnSet
-
-// closeState counts a listener's connections for [Totals.Undelivered].
-type closeState = atomic.Uint64
-
-func newServerShard(d *driver.Driver, cfg *Config, undelivered *closeState) *shard {
-	return driver.NewConnSet(d, cfg.peerTimeout(), undelivered)
-}
-
 // Conn is a CloudBurst connection. It is a [net.Conn] that behaves like a
 // [net.TCPConn], and is safe for concurrent use. It must be closed: the garbage
 // collector does not do that.
 type Conn struct {
 	conn          *driver.Conn
-	driver        *shard       // conn's
-	engine        *engine.Conn // conn's; the driver's lock guards it
+	driver        *driver.ConnSet // conn's
+	engine        *engine.Conn    // conn's; the driver's lock guards it
 	network       network
 	local, remote net.Addr
 	release       func(*Conn) // tells the listener or dialer of Close, under the driver's lock
@@ -45,8 +30,6 @@ type Conn struct {
 }
 
 var _ net.Conn = (*Conn)(nil)
-
-func newConn(s *shard, n network, ec *engine.Conn) *Conn { return wrapConn(s.NewConn(ec), n) }
 
 func wrapConn(c *driver.Conn, n network) *Conn {
 	return &Conn{conn: c, driver: c.Set(), engine: c.Engine(), network: n}

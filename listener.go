@@ -4,25 +4,24 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"log/slog"
 	"net"
 	"net/netip"
-	"os"
 	"slices"
-	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/cloudburst/cloudburst/internal/accept"
 	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/engine"
 	"github.com/cloudburst/cloudburst/internal/engine/server"
-	"github.com/cloudburst/cloudburst/internal/ring"
 )
 
 // bindTries bounds the search for a port number that is free for UDP and TCP.
 const bindTries = 16
 
-// acceptRetry is the pause after a failed TCP accept, such as for lack of descriptors.
-const acceptRetry = 50 * time.Millisecond
+// releaseWait is how long the last Close on a listener waits for its port to be free,
+// so that the caller can bind it again.
+const releaseWait = 100 * time.Millisecond
 
 // Listen announces on a local address, as [net.Listen] does. The network is
 // "tcp", "tcp4", "tcp6", "udp", "udp4" or "udp6". The port is a UDP port under
@@ -69,29 +68,20 @@ type Listener struct {
 	budget  *engine.Budget
 	network network
 	addr    net.Addr
-	backlog int
+	queue   *accept.Queue
 	tcp     *net.TCPListener // nil without Fallback
 	started chan struct{}    // closed once server is set
-	left    chan struct{}    // closed when the first Close returns
+	closed  chan struct{}    // closed when the first Close returns
 
-	// mu guards the rest. Take it after a driver's lock.
-	mu        sync.Mutex
-	queue     ring.Queue[net.Conn]
-	accepts   driver.Gate // for a connection in the queue
-	room      driver.Gate // for space in it
-	peers     peerTable
-	fallbacks uint64
-	closed    bool
+	undelivered atomic.Uint64 // for [Totals.Undelivered]
 }
 
 func newListener(cfg Config, n network, addr netip.AddrPort) (*Listener, error) {
 	cfg.Logger = driver.GuardLogger(cfg.Logger)
 	l := &Listener{
-		network: n, budget: engine.NewBudget(cfg.MaxBuffered),
-		backlog: cmp.Or(cfg.Backlog, defaultBacklog), started: make(chan struct{}), left: make(chan struct{}),
+		network: n, budget: engine.NewBudget(cfg.MaxBuffered), queue: accept.NewQueue(cmp.Or(cfg.Backlog, defaultBacklog)),
+		started: make(chan struct{}), closed: make(chan struct{}),
 	}
-	l.accepts.Init(&l.mu)
-	l.room.Init(&l.mu)
 	listen := driver.ListenConfig{
 		Options: driver.Options{DSCP: cfg.DSCP, Logger: cfg.Logger},
 		Network: n.as("udp"), Addr: addr, Ports: cfg.otherPorts(addr.Port()), Engine: cfg.forEngine(l.budget),
@@ -102,7 +92,7 @@ func newListener(cfg Config, n network, addr netip.AddrPort) (*Listener, error) 
 	}
 	close(l.started)
 	if l.tcp != nil {
-		go l.acceptTCP(cfg.Logger)
+		go l.queue.ServeTCP(l.tcp, cfg.Logger)
 	}
 	return l, nil
 }
@@ -112,7 +102,6 @@ type listenerHost struct {
 	listener *Listener
 	cfg      Config
 	ip       netip.Addr // as asked for
-	closing  closeState // shared by all shards
 }
 
 func (h *listenerHost) Bound(addr netip.AddrPort) (err error) {
@@ -125,7 +114,7 @@ func (h *listenerHost) Bound(addr netip.AddrPort) (err error) {
 }
 
 func (h *listenerHost) Shard(d *driver.Driver) server.Host {
-	return serverHost{newServerShard(d, &h.cfg, &h.closing), h.listener}
+	return serverHost{driver.NewConnSet(d, h.cfg.peerTimeout(), &h.listener.undelivered), h.listener}
 }
 
 func (h *listenerHost) Failed() {
@@ -135,43 +124,27 @@ func (h *listenerHost) Failed() {
 
 // serverHost admits the connections of one shard.
 type serverHost struct {
-	*shard
+	*driver.ConnSet
 	listener *Listener
 }
 
 func (h serverHost) Admit(ec *engine.Conn) (port uint16, ok bool) {
-	l := h.listener
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.closed || l.queue.Len() >= l.backlog {
-		return 0, false
-	}
-	// The port on the wire would come back with the client's very next connection.
-	remote, ok := l.peers.free(withRandomPort(ec.Route().Remote.Addr()))
-	if !ok {
-		return 0, false
-	}
-	c := newConn(h.shard, l.network, ec)
-	local := netip.AddrPortFrom(h.localIP(ec.Route()), addrPort(l.addr).Port())
-	c.local, c.remote, c.release, c.accepted = l.network.addr(local), l.network.addr(remote), l.release, true
-	l.peers.add(remote, c)
-	l.queue.Push(c)
-	l.accepts.Open()
-	return remote.Port(), true
-}
-
-// localIP returns the address that a route leads to, even if its socket is closed.
-func (h serverHost) localIP(r engine.Route) netip.Addr {
-	return cmp.Or(r.Local, addrPort(h.listener.addr).Addr())
+	l, route := h.listener, ec.Route()
+	return l.queue.Add(route.Remote.Addr(), func(remote netip.AddrPort) net.Conn {
+		c, bound := wrapConn(h.NewConn(ec), l.network), addrPort(l.addr)
+		local := netip.AddrPortFrom(cmp.Or(route.Local, bound.Addr()), bound.Port())
+		c.local, c.remote, c.release, c.accepted = l.network.addr(local), l.network.addr(remote), l.release, true
+		return c
+	})
 }
 
 // Accept waits for the next connection. It is a [*Conn], or with
 // [Config.Fallback] a plain TCP connection.
 func (l *Listener) Accept() (net.Conn, error) {
 	for {
-		conn, err := l.next()
+		conn, err := l.queue.Next()
 		if errors.Is(err, net.ErrClosed) {
-			<-l.left // the caller may listen again next
+			<-l.closed // the caller may listen again next
 		}
 		if err != nil {
 			return nil, l.opError("accept", err)
@@ -180,24 +153,6 @@ func (l *Listener) Accept() (net.Conn, error) {
 			return conn, nil
 		}
 		l.discard(conn)
-	}
-}
-
-// next waits for a connection in the queue, and takes it.
-func (l *Listener) next() (net.Conn, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for {
-		switch {
-		case l.closed:
-			return nil, net.ErrClosed
-		case l.accepts.Expired():
-			return nil, os.ErrDeadlineExceeded
-		case l.queue.Len() > 0:
-			l.room.Open()
-			return l.queue.Pop(), nil
-		}
-		l.accepts.Wait()
 	}
 }
 
@@ -215,12 +170,9 @@ func abandoned(conn net.Conn) bool {
 // SetDeadline sets the deadline of Accept, as [net.TCPListener.SetDeadline] does.
 // The zero time means none.
 func (l *Listener) SetDeadline(t time.Time) error {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.closed {
-		return l.opError("set", net.ErrClosed)
+	if err := l.queue.SetDeadline(t); err != nil {
+		return l.opError("set", err)
 	}
-	l.accepts.SetDeadline(t)
 	return nil
 }
 
@@ -230,38 +182,22 @@ func (l *Listener) SetDeadline(t time.Time) error {
 // private port, or else when the last connection has ended; see
 // [Config.DisableMigration]. A blocked Accept returns when Close does.
 func (l *Listener) Close() error {
-	waiting, ok := l.shut()
+	waiting, ok := l.queue.Close()
 	if !ok {
 		return l.opError("close", net.ErrClosed)
 	}
-	defer close(l.left)
+	defer close(l.closed)
+	if l.tcp != nil {
+		l.tcp.Close()
+	}
 	l.server.Close()
 	for _, conn := range waiting {
 		l.discard(conn)
 	}
-	if l.unused() {
+	if l.queue.Unused() {
 		l.awaitPort()
 	}
 	return nil
-}
-
-// shut marks the listener closed, if it is not, and empties its queue.
-func (l *Listener) shut() (waiting []net.Conn, ok bool) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.closed {
-		return nil, false
-	}
-	l.closed = true
-	if l.tcp != nil {
-		l.tcp.Close()
-	}
-	for l.queue.Len() > 0 {
-		waiting = append(waiting, l.queue.Pop())
-	}
-	l.accepts.Open()
-	l.room.Open()
-	return waiting, true
 }
 
 // Shutdown closes the listener, if it is open, and waits until all its CloudBurst
@@ -285,35 +221,21 @@ func (l *Listener) Shutdown(ctx context.Context) error {
 
 // discard resets a connection that the application never saw.
 func (l *Listener) discard(conn net.Conn) {
-	switch c := conn.(type) {
-	case *Conn:
-		c.driver.Lock()
-		defer c.driver.Unlock()
-		c.engine.Abort()
-		c.driver.FlushNow()
-		l.forget(c)
-	case interface{ SetLinger(int) error }:
-		_ = c.SetLinger(0) // it fails only if the peer is gone already
-		conn.Close()
+	c, ok := conn.(*Conn)
+	if !ok {
+		accept.ResetTCP(conn)
+		return
 	}
-}
-
-func (l *Listener) forget(c *Conn) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.peers.remove(c)
-}
-
-// unused reports that the application has closed the listener and every connection.
-func (l *Listener) unused() bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.closed && len(l.peers.conns) == 0
+	c.driver.Lock()
+	defer c.driver.Unlock()
+	c.engine.Abort()
+	c.driver.FlushNow()
+	l.queue.Release(addrPort(c.remote))
 }
 
 // release hears of a connection's Close. It may let go of the driver's lock for a while.
 func (l *Listener) release(c *Conn) {
-	if l.forget(c); l.unused() && c.engine.Unacked() == 0 {
+	if l.queue.Release(addrPort(c.remote)); l.queue.Unused() && c.engine.Unacked() == 0 {
 		c.driver.Unlock()
 		defer c.driver.Lock()
 		l.awaitPort()
@@ -338,9 +260,7 @@ func (l *Listener) Addr() net.Addr { return l.addr }
 // Lookup returns the open connection with the given addresses. It serves layers
 // that show only addresses, such as gRPC's peer.Peer.
 func (l *Listener) Lookup(local, remote net.Addr) (*Conn, bool) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if c := l.peers.conns[addrPort(remote)]; c != nil && addrPort(c.local) == addrPort(local) {
+	if c, ok := l.queue.Lookup(addrPort(remote)).(*Conn); ok && addrPort(c.local) == addrPort(local) {
 		return c, true
 	}
 	return nil, false
@@ -349,49 +269,13 @@ func (l *Listener) Lookup(local, remote net.Addr) (*Conn, bool) {
 // Stats returns the listener's totals. It takes time in proportion to the open
 // connections.
 func (l *Listener) Stats() Totals {
-	totals, offloads := l.server.Totals()
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return newTotals(totals, l.budget, Offloads(offloads), l.fallbacks)
+	sum, offloads := l.server.Totals()
+	fallbacks, open := l.queue.Fallbacks()
+	totals := newTotals(sum, l.budget, Offloads(offloads), fallbacks)
+	totals.FallbackConns, totals.Undelivered = open, l.undelivered.Load()
+	return totals
 }
 
 func (l *Listener) opError(op string, err error) error {
 	return &net.OpError{Op: op, Net: string(l.network), Addr: l.addr, Err: err}
-}
-
-// acceptTCP moves TCP connections into the accept queue until the listener closes.
-func (l *Listener) acceptTCP(logger *slog.Logger) {
-	var warned time.Time
-	for {
-		tcp, err := l.tcp.AcceptTCP()
-		switch {
-		case errors.Is(err, net.ErrClosed):
-			return
-		case err != nil:
-			if logger != nil && time.Since(warned) >= driver.WarnInterval {
-				warned = time.Now()
-				logger.Warn("cannot accept a TCP connection", slog.String("error", err.Error()))
-			}
-			time.Sleep(acceptRetry)
-		case !l.queueTCP(tcp):
-			l.discard(tcp)
-		}
-	}
-}
-
-// queueTCP waits for room in the queue, and reports whether it added the connection.
-func (l *Listener) queueTCP(tcp *net.TCPConn) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for !l.closed && l.queue.Len() >= l.backlog {
-		l.room.Wait()
-	}
-	conn, ok := l.peers.addTCP(tcp)
-	if !ok || l.closed {
-		return false
-	}
-	l.fallbacks++
-	l.queue.Push(conn)
-	l.accepts.Open()
-	return true
 }

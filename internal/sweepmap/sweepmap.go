@@ -25,10 +25,15 @@ func (m *Map[K, V]) Delete(key K) { delete(m.entries, key) }
 // Put sets the value for a key. It may first drop all entries that are stale.
 func (m *Map[K, V]) Put(key K, value V, stale func(V) bool) {
 	if len(m.entries) >= m.sweepAt {
-		maps.DeleteFunc(m.entries, func(_ K, v V) bool { return stale(v) })
-		live := make(map[K]V, len(m.entries)) // a Go map never gives memory back
-		maps.Copy(live, m.entries)
-		m.entries, m.sweepAt = live, 2*len(live)+minSweep
+		m.Sweep(stale)
 	}
 	m.entries[key] = value
+}
+
+// Sweep drops all entries that are stale.
+func (m *Map[K, V]) Sweep(stale func(V) bool) {
+	maps.DeleteFunc(m.entries, func(_ K, v V) bool { return stale(v) })
+	live := make(map[K]V, len(m.entries)) // a Go map never gives memory back
+	maps.Copy(live, m.entries)
+	m.entries, m.sweepAt = live, 2*len(live)+minSweep
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"os/exec"
 	"slices"
 	"strings"
 	"sync"
@@ -19,6 +18,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/cloudburst/cloudburst"
+	"github.com/cloudburst/cloudburst/internal/lab/need"
 	"github.com/cloudburst/cloudburst/internal/lab/systest/rig"
 	"github.com/cloudburst/cloudburst/internal/lab/testbed/fabric"
 )
@@ -37,14 +37,8 @@ func setService(t *testing.T, f *fabric.Fabric, pod netip.AddrPort) {
 	_ = f.Command(t.Context(), fabric.A1, "conntrack", "-D", "-p", "udp", "--orig-dst", serviceAddr.Addr().String()).Run() // it fails if there are none
 }
 
-func needConntrack(t *testing.T) {
-	if _, err := exec.LookPath("conntrack"); err != nil {
-		t.Skip("conntrack is not in PATH: install the conntrack package")
-	}
-}
-
 func TestBrieflyUnreadyPodResetsNothing(t *testing.T) {
-	needConntrack(t)
+	need.Tool(t, "conntrack")
 	onLAN(t, func(f *fabric.Fabric) {
 		pod := netip.AddrPortFrom(lanAddr(2).v4, 7000)
 		listenOnB1(t, f, withFallback, ":7000")
@@ -69,7 +63,7 @@ func TestBrieflyUnreadyPodResetsNothing(t *testing.T) {
 }
 
 func TestRollingUpdateBehindAService(t *testing.T) {
-	needConntrack(t)
+	need.Tool(t, "conntrack")
 	onLAN(t, func(f *fabric.Fabric) {
 		service := serviceAddr
 		serve := func(pod netip.AddrPort) { setService(t, f, pod) }
