@@ -53,7 +53,9 @@ type Config struct {
 	// Fallback also speaks plain TCP. A listener accepts it on the same port
 	// number. A dialer tries it when UDP is refused, drops full-sized packets, or is
 	// silent for 250 ms (or up to 24 round trips of a server that it has heard), and
-	// then tries it first for that address for 30 s. Such connections are not a *Conn.
+	// then tries it first for that address for 30 s.
+	// After a refusal it tries UDP once more when TCP has connected, in case the server
+	// has just started. TCP connections are not a *Conn.
 	Fallback bool
 
 	// Paths is the number of source ports that a dialer keeps for each server, 1
@@ -62,7 +64,8 @@ type Config struct {
 	Paths int
 
 	// Routes lists a dialer's paths by address, for hosts with several interfaces
-	// and for networks that route by address. There may be up to 32.
+	// and for networks that route by address. A dial takes the routes whose For holds
+	// its address, or else those without For. Up to 32 may have the same For.
 	Routes []Route
 
 	// ServerPorts lists up to 32 further UDP ports of the server. A listener binds
@@ -140,6 +143,12 @@ type Priority struct {
 type Route struct {
 	Local  netip.Addr // zero: the kernel chooses
 	Remote netip.Addr // zero: the dialled address
+
+	// For limits the route to dials of these addresses, so that one dialer can have
+	// routes to many servers. Routes without it are for any other dial. If none of
+	// those leads to the dialled address, they are used only once the same listener has
+	// answered there and on one of them.
+	For netip.Prefix
 }
 
 // validate returns an error that names the first bad field.
@@ -169,9 +178,12 @@ func (c *Config) validate() error {
 		size = p.MaxSize
 	}
 	check(c.Paths >= 0 && c.Paths <= framing.MaxPaths, "Paths", "from 0 to 32")
-	check(len(c.Routes) <= framing.MaxPaths, "Routes", "at most 32 long")
-	check(c.Paths == 0 || c.Paths >= len(c.Routes), "Paths", "0, or at least the number of Routes")
+	routes := make(map[netip.Prefix]int)
 	for _, r := range c.Routes {
+		routes[r.For.Masked()]++
+		check(routes[r.For.Masked()] <= framing.MaxPaths, "Routes", "at most 32 long for each value of For")
+		check(c.Paths == 0 || c.Paths >= routes[r.For.Masked()], "Paths", "0, or at least the number of Routes")
+		check(r.For == netip.Prefix{} || r.For.IsValid() && !r.For.Addr().Is4In6(), "Routes", "pairs whose For is zero, or a valid prefix that is not IPv4-mapped")
 		local, remote := r.Local.Unmap(), r.Remote.Unmap()
 		check(!local.IsValid() || !remote.IsValid() || local.Is4() == remote.Is4(), "Routes", "pairs within one address family")
 		check(!remote.IsUnspecified() && !remote.IsMulticast(), "Routes", "pairs with a unicast Remote")
@@ -220,7 +232,7 @@ func (c *Config) forEngine(budget *engine.Budget) engine.Config {
 		cfg.Priorities = append(cfg.Priorities, engine.Priority{MaxSize: p.MaxSize, DSCP: uint8(p.DSCP)})
 	}
 	for _, r := range c.Routes {
-		cfg.Routes = append(cfg.Routes, engine.AddrPair{Local: r.Local.Unmap(), Remote: r.Remote.Unmap()})
+		cfg.Routes = append(cfg.Routes, engine.AddrPair{Local: r.Local.Unmap(), Remote: r.Remote.Unmap(), For: r.For})
 	}
 	rand.Read(cfg.Seed[:])
 	return cfg

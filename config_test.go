@@ -38,6 +38,8 @@ func TestBadConfigNamesItsField(t *testing.T) {
 		"Paths": {{Paths: -1}, {Paths: 33}, {Paths: 1, Routes: make([]cloudburst.Route, 2)}},
 		"Routes": {
 			{Routes: make([]cloudburst.Route, 33)},
+			{Routes: []cloudburst.Route{{For: netip.PrefixFrom(v4, 33)}}},
+			{Routes: []cloudburst.Route{{For: netip.MustParsePrefix("::ffff:10.0.0.0/104")}}},
 			{Routes: []cloudburst.Route{{Local: v4, Remote: v6}}},
 			{Routes: []cloudburst.Route{{Remote: netip.IPv4Unspecified()}}},
 		},

@@ -197,3 +197,12 @@ func _() cloudburst.Config {
 	}}
 	return config
 }
+
+func _() cloudburst.Config {
+	orders := netip.MustParsePrefix("10.1.0.9/32")
+	config := cloudburst.Config{Routes: []cloudburst.Route{
+		{For: orders, Local: netip.MustParseAddr("10.1.0.5")},
+		{For: orders, Local: netip.MustParseAddr("10.2.0.5"), Remote: netip.MustParseAddr("10.2.0.9")},
+	}}
+	return config
+}

@@ -13,7 +13,7 @@ import (
 //
 //	purpose    when                         ports in a round      interval
 //	dial       callers have no session      all, fewPorts, one    10 ms, doubling to 200 ms
-//	recover    a session has no path up     fewPorts              100 ms, doubling to 500 ms
+//	recover    a session has no path up     fewPorts              200 ms, doubling to 500 ms
 //	widen      a session lacks good paths   those that it lacks   10 ms, doubling to 5 s
 //	discover   a dial has found a session   one                   with each dial
 //
@@ -154,7 +154,7 @@ func (r *remote) recoverRound(now, interval time.Duration) time.Duration {
 	if !b.due(now) {
 		return b.at
 	}
-	return r.sendLimited(now, round{ports: n, fresh: r.freshPorts(now, b, n)}, b, max(interval, quickAnswer), timer.MaxBackoff)
+	return r.sendLimited(now, round{ports: n, fresh: r.freshPorts(now, b, n)}, b, max(interval, maxDialInterval), timer.MaxBackoff)
 }
 
 // sendLimited sends a round to an address that has not answered, as far as the client's
