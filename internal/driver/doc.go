@@ -11,7 +11,7 @@
 //
 // A goroutine that holds one of these locks may only take one that is further down:
 //
-//  1. The lock of a listener's ports and shards (site.mu). No packet waits for it.
+//  1. The lock of a listener's ports and shards (group.mu). No packet waits for it.
 //  2. Driver.mu, which guards the engine and every Conn on it. Never hold those of two drivers.
 //  3. Driver.io, which keeps packets in order while they are sent.
 //  4. The leaves, under which no other lock is taken: Dialer.mu, the mu of the root

@@ -40,7 +40,7 @@ type ListenerHost interface {
 // Listener runs one server instance on up to GOMAXPROCS drivers. It is safe for
 // concurrent use. Its methods take the drivers' locks, so the caller must hold none.
 type Listener struct {
-	site     *site
+	group    *group
 	opts     Options
 	host     ListenerHost
 	instance *server.Instance
@@ -48,7 +48,7 @@ type Listener struct {
 	ending   atomic.Bool // end has been called, or is about to be
 	done     chan struct{}
 
-	// Guarded by site.mu.
+	// Guarded by group.mu.
 	ports    []uint16 // that it needs
 	private  uint16   // the one of them that its connections can move to; 0: none
 	ended    bool
@@ -59,46 +59,46 @@ type Listener struct {
 // Listen starts a listener. It may take over ports that closed listeners of this
 // process still hold, whose connections then go on beside its own.
 func Listen(cfg ListenConfig, host ListenerHost) (*Listener, error) {
-	lanes, oneLane := laneCount(), cfg.Engine.Burst != nil
-	if oneLane {
-		lanes = 1 // Burst's pace is for all sessions together
+	buckets, oneShard := bucketCount(), cfg.Engine.Burst != nil
+	if oneShard {
+		buckets = 1 // Burst's pace is for all sessions together
 	}
-	address := newSiteAddress(cfg.Network, cfg.Addr.Addr())
+	address := newGroupAddress(cfg.Network, cfg.Addr.Addr())
 	afresh := func() (*Listener, error) {
-		s, err := newSite(address, lanes, cfg.Options)
+		g, err := newGroup(address, buckets, cfg.Options)
 		if err != nil {
 			return nil, err
 		}
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		return s.listen(cfg, host)
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		return g.listen(cfg, host)
 	}
-	// The kernel is asked first: a site of ours may be in another network namespace.
+	// The kernel is asked first: a group of ours may be in another network namespace.
 	if l, err := afresh(); err == nil {
 		return l, nil
 	}
-	s := lockVacantSite(address, append([]uint16{cfg.Addr.Port(), cfg.Engine.Direct.Port()}, cfg.Ports...), oneLane)
-	if s == nil {
-		return afresh() // the site that was in the way may just have ended
+	g := lockVacantGroup(address, append([]uint16{cfg.Addr.Port(), cfg.Engine.Direct.Port()}, cfg.Ports...), oneShard)
+	if g == nil {
+		return afresh() // the group that was in the way may just have ended
 	}
-	defer s.mu.Unlock()
-	return s.listen(cfg, host)
+	defer g.mu.Unlock()
+	return g.listen(cfg, host)
 }
 
-// listen adds a listener to the site. It needs mu held.
-func (s *site) listen(cfg ListenConfig, host ListenerHost) (*Listener, error) {
-	l := &Listener{site: s, opts: cfg.Options, host: host, migrates: !cfg.Engine.DisableMigration, done: make(chan struct{})}
-	addr, err := s.bindAll(l, &cfg)
+// listen adds a listener to the group. It needs mu held.
+func (g *group) listen(cfg ListenConfig, host ListenerHost) (*Listener, error) {
+	l := &Listener{group: g, opts: cfg.Options, host: host, migrates: !cfg.Engine.DisableMigration, done: make(chan struct{})}
+	addr, err := g.bindAll(l, &cfg)
 	if err == nil {
 		err = host.Bound(addr)
 	}
 	if err != nil {
-		s.prune()
+		g.prune()
 		return nil, err
 	}
 	l.instance = server.NewInstance(cfg.Engine)
-	s.listeners = append(s.listeners, l)
-	for _, sh := range s.shards {
+	g.listeners = append(g.listeners, l)
+	for _, sh := range g.shards {
 		sh.locked(func(d *Driver) { l.addServer(sh, d) })
 	}
 	return l, nil
@@ -114,15 +114,15 @@ func (l *Listener) addServer(sh *shard, d *Driver) {
 func (l *Listener) Close() {
 	l.instance.StopAccepting()
 	drained := l.instance.Drained()
-	l.site.mu.Lock()
+	l.group.mu.Lock()
 	if !l.ended {
-		l.site.setClosed(true)
+		l.group.setClosed(true)
 		if l.migrates && !drained {
 			l.migrate()
 		}
 	}
 	private := l.private
-	l.site.mu.Unlock()
+	l.group.mu.Unlock()
 	switch {
 	case l.instance.Drained() && l.ending.CompareAndSwap(false, true):
 		l.end()
@@ -132,13 +132,13 @@ func (l *Listener) Close() {
 }
 
 // migrate binds a private port, unless there is one, and asks the clients to move there.
-// It needs site.mu held.
+// It needs group.mu held.
 func (l *Listener) migrate() {
 	if l.private == 0 {
-		addr, err := l.site.bind(l.site.address.network, 0)
+		addr, err := l.group.bind(l.group.address.network, 0)
 		if err != nil {
-			l.site.prune()
-			l.site.first.locked(func(d *Driver) { d.Warn("cannot open a private port", err) })
+			l.group.prune()
+			l.group.first.locked(func(d *Driver) { d.Warn("cannot open a private port", err) })
 			return
 		}
 		l.private = addr.Port()
@@ -150,9 +150,9 @@ func (l *Listener) migrate() {
 	})
 }
 
-// eachServer calls f under the lock of each shard in turn. It needs site.mu held.
+// eachServer calls f under the lock of each shard in turn. It needs group.mu held.
 func (l *Listener) eachServer(f func(*shard, *shardServer)) {
-	for _, sh := range l.site.shards {
+	for _, sh := range l.group.shards {
 		sh.locked(func(*Driver) { f(sh, &sh.servers[sh.server(l)]) })
 	}
 }
@@ -167,8 +167,8 @@ func (l *Listener) Done() <-chan struct{} { return l.done }
 
 // Stalled reports whether a client that has connections has stopped answering.
 func (l *Listener) Stalled() (stalled bool) {
-	l.site.mu.Lock()
-	defer l.site.mu.Unlock()
+	l.group.mu.Lock()
+	defer l.group.mu.Unlock()
 	if !l.ended {
 		l.eachServer(func(_ *shard, s *shardServer) { stalled = stalled || s.Stalled() })
 	}
@@ -187,8 +187,8 @@ func (l *Listener) vacate() {
 }
 
 func (l *Listener) tryVacate() bool {
-	l.site.mu.Lock()
-	defer l.site.mu.Unlock()
+	l.group.mu.Lock()
+	defer l.group.mu.Unlock()
 	if l.ended {
 		return true
 	}
@@ -196,17 +196,17 @@ func (l *Listener) tryVacate() bool {
 	l.eachServer(func(sh *shard, s *shardServer) { moved = moved && s.Reaches(socketID(sh.sockets[l.private])) })
 	if moved {
 		l.setPorts([]uint16{l.private})
-		l.site.prune()
+		l.group.prune()
 	}
 	return moved
 }
 
-// end tells the peers, and leaves the site.
+// end tells the peers, and leaves the group.
 func (l *Listener) end() {
-	s := l.site
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, sh := range s.shards {
+	g := l.group
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for _, sh := range g.shards {
 		sh.locked(func(d *Driver) {
 			i := sh.server(l)
 			sh.servers[i].Shutdown(Now())
@@ -215,21 +215,21 @@ func (l *Listener) end() {
 			sh.servers = slices.Delete(sh.servers, i, i+1)
 		})
 	}
-	s.listeners = slices.DeleteFunc(s.listeners, func(o *Listener) bool { return o == l })
-	s.prune()
+	g.listeners = slices.DeleteFunc(g.listeners, func(o *Listener) bool { return o == l })
+	g.prune()
 	l.ended = true
 	close(l.done)
 }
 
 // Totals sums up all shards. An offload counts as in use if it is on each.
 func (l *Listener) Totals() (sum engine.Totals, offloads Offloads) {
-	s := l.site
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	g := l.group
+	g.mu.Lock()
+	defer g.mu.Unlock()
 	if l.ended {
 		return l.past, l.offloads
 	}
-	for _, sh := range s.shards {
+	for _, sh := range g.shards {
 		sh.locked(func(*Driver) { l.count(sh, &sum, &offloads) })
 	}
 	return sum, offloads
@@ -241,7 +241,7 @@ func (l *Listener) count(sh *shard, sum *engine.Totals, offloads *Offloads) {
 	totals, own := s.Totals(), d.Offloads()
 	totals.Drops.Send = d.sendDrops - s.sendDrops
 	sum.Add(&totals)
-	if sh == l.site.first {
+	if sh == l.group.first {
 		*offloads = own
 	}
 	offloads.GSO, offloads.GRO = offloads.GSO && own.GSO, offloads.GRO && own.GRO

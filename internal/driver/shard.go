@@ -16,30 +16,30 @@ import (
 
 const (
 	// steerOffset is where a packet has the last byte of its ID. That byte, modulo
-	// the number of lanes, is the packet's lane.
+	// the number of buckets, is the packet's bucket.
 	steerOffset = 13
-	// maxMail bounds the bytes of packets that wait to be passed to one shard.
-	maxMail = 1 << 20
+	// maxForwarded bounds the bytes of packets that wait to be passed to one shard.
+	maxForwarded = 1 << 20
 )
 
-// shard is one driver of a site, as the endpoint which that driver runs. It has a
-// server for each of the site's listeners.
+// shard is one driver of a group, as the endpoint which that driver runs. It has a
+// server for each of the group's listeners.
 type shard struct {
-	site    *site
+	group   *group
 	running atomic.Pointer[Driver] // nil while the shard is being set up
 
-	// Changed under both site.mu and the driver's lock.
+	// Changed under both group.mu and the driver's lock.
 	sockets map[uint16]*udp.Socket // by port
 	servers []shardServer          // oldest first
 
-	reading bool // readMail is running; guarded by the driver's lock
+	reading bool // receiveForwarded is running; guarded by the driver's lock
 
-	// Mail is the packets of our lanes that reached other shards: while this one was
-	// being set up, or merged by the kernel with those of another session.
-	hasMail  atomic.Bool
-	mailMu   sync.Mutex
-	mail     []letter
-	mailSize int
+	// The forwarding queue holds packets of our buckets that reached other shards: while this
+	// one was being set up, merged by the kernel with those of another session, or as ICMP errors.
+	hasForwarded  atomic.Bool
+	forwardMu     sync.Mutex
+	forwarded     []forwardedPacket
+	forwardedSize int
 }
 
 // shardServer is a listener's engine on one shard.
@@ -50,8 +50,8 @@ type shardServer struct {
 	sendDrops uint64   // the driver's count when the listener came
 }
 
-// letter is a packet on its way to another shard.
-type letter struct {
+// forwardedPacket is a packet on its way to another shard.
+type forwardedPacket struct {
 	arrival engine.Arrival
 	port    uint16 // stands for the socket, which differs from shard to shard
 	packet  []byte // pooled
@@ -97,14 +97,14 @@ func (sh *shard) Receive(now time.Duration, a engine.Arrival, packet []byte) {
 		owner.Receive(now, a, packet)
 		return
 	}
-	lane := sh.site.laneOf(packet)
-	if lane.Load() == nil && owner.Starts(now, a.Route, packet) {
-		sh.site.claim(lane)
+	bucket := sh.group.bucketOf(packet)
+	if bucket.Load() == nil && owner.Starts(now, a.Route, packet) {
+		sh.group.claim(bucket)
 	}
-	if sh.forward(lane.Load(), letter{arrival: a, packet: packet}) {
+	if sh.forward(bucket.Load(), forwardedPacket{arrival: a, packet: packet}) {
 		return
 	}
-	sh.readMail(now)
+	sh.receiveForwarded(now)
 	for _, s := range sh.servers {
 		if s.Server != owner && s.Knows(id) {
 			owner = s.Server
@@ -124,18 +124,18 @@ func (sh *shard) portOwner(id engine.SocketID) *server.Server {
 	return sh.servers[0].Server
 }
 
-func (s *site) laneOf(packet []byte) *atomic.Pointer[shard] {
-	return &s.lanes[int(packet[steerOffset])%len(s.lanes)]
+func (g *group) bucketOf(packet []byte) *atomic.Pointer[shard] {
+	return &g.buckets[int(packet[steerOffset])%len(g.buckets)]
 }
 
 // forward passes a copy of l on, unless to is nil or this shard, and reports whether it did.
-func (sh *shard) forward(to *shard, l letter) bool {
+func (sh *shard) forward(to *shard, l forwardedPacket) bool {
 	if to == nil || to == sh {
 		return false
 	}
 	if socket := sh.driver().sockets[l.arrival.Route.Socket]; socket != nil {
 		l.port, l.packet = socket.LocalAddr().Port(), append(buffer.Get(len(l.packet))[:0], l.packet...)
-		to.post(l)
+		to.enqueue(l)
 	}
 	return true
 }
@@ -147,8 +147,8 @@ func (sh *shard) onError(now time.Duration, p *udp.Packet) {
 		return
 	}
 	e := icmpError(p)
-	l := letter{arrival: engine.Arrival{Route: e.Route}, packet: e.Quote, refused: true}
-	if len(e.Quote) <= steerOffset || !sh.forward(sh.site.laneOf(e.Quote).Load(), l) {
+	l := forwardedPacket{arrival: engine.Arrival{Route: e.Route}, packet: e.Quote, refused: true}
+	if len(e.Quote) <= steerOffset || !sh.forward(sh.group.bucketOf(e.Quote).Load(), l) {
 		sh.unreachable(now, e)
 	}
 }
@@ -159,34 +159,34 @@ func (sh *shard) unreachable(now time.Duration, e engine.ICMPError) {
 	}
 }
 
-// post gives the shard a letter, or drops that if too many wait. It needs no lock.
-func (sh *shard) post(l letter) {
-	sh.mailMu.Lock()
-	if sh.mailSize+cap(l.packet) <= maxMail {
-		sh.mail, sh.mailSize = append(sh.mail, l), sh.mailSize+cap(l.packet)
-		sh.hasMail.Store(true)
+// enqueue adds to the forwarding queue, or drops the packet if too many wait. It needs no lock.
+func (sh *shard) enqueue(l forwardedPacket) {
+	sh.forwardMu.Lock()
+	if sh.forwardedSize+cap(l.packet) <= maxForwarded {
+		sh.forwarded, sh.forwardedSize = append(sh.forwarded, l), sh.forwardedSize+cap(l.packet)
+		sh.hasForwarded.Store(true)
 	}
-	sh.mailMu.Unlock()
+	sh.forwardMu.Unlock()
 	if d := sh.driver(); d != nil {
 		d.FlushSoon()
 	}
 }
 
-func (sh *shard) takeMail() []letter {
-	sh.mailMu.Lock()
-	defer sh.mailMu.Unlock()
-	mail := sh.mail
-	sh.mail, sh.mailSize = nil, 0
-	sh.hasMail.Store(false)
-	return mail
+func (sh *shard) takeForwarded() []forwardedPacket {
+	sh.forwardMu.Lock()
+	defer sh.forwardMu.Unlock()
+	forwarded := sh.forwarded
+	sh.forwarded, sh.forwardedSize = nil, 0
+	sh.hasForwarded.Store(false)
+	return forwarded
 }
 
-func (sh *shard) readMail(now time.Duration) {
-	if !sh.hasMail.Load() || sh.reading {
+func (sh *shard) receiveForwarded(now time.Duration) {
+	if !sh.hasForwarded.Load() || sh.reading {
 		return
 	}
 	sh.reading = true
-	for _, l := range sh.takeMail() {
+	for _, l := range sh.takeForwarded() {
 		if socket := sh.sockets[l.port]; socket != nil {
 			l.arrival.Route.Socket, l.arrival.At = socketID(socket), min(l.arrival.At, now)
 			if l.refused {
@@ -202,7 +202,7 @@ func (sh *shard) readMail(now time.Duration) {
 
 // Flush implements engine.Endpoint.
 func (sh *shard) Flush(now time.Duration) {
-	sh.readMail(now)
+	sh.receiveForwarded(now)
 	for _, s := range sh.servers {
 		s.Flush(now)
 		if l := s.listener; l.instance.Drained() && l.ending.CompareAndSwap(false, true) {
