@@ -51,8 +51,9 @@ func (d *Dialer) start() *dial.Dialer {
 		return d.dialer
 	}
 	d.conns, d.budget = make(map[connKey]*Conn), engine.NewBudget(d.MaxBuffered)
+	logger := driver.GuardLogger(d.Logger)
 	d.shards = driver.NewDialer(driver.DialConfig{
-		Options:  driver.Options{DSCP: d.DSCP, Logger: d.Logger},
+		Options:  driver.Options{DSCP: d.DSCP, Logger: logger},
 		OneShard: d.Burst != nil, // its one pace must hold for the host's link
 		Engine: func() engine.Config {
 			cfg := d.forEngine(d.budget)
@@ -61,7 +62,7 @@ func (d *Dialer) start() *dial.Dialer {
 		},
 	})
 	d.dialer = dial.New(transport{d}, dial.Options{
-		Timeout: d.Timeout, DefaultTimeout: d.peerTimeout(), Fallback: d.Fallback, Logger: driver.GuardLogger(d.Logger),
+		Timeout: d.Timeout, DefaultTimeout: d.peerTimeout(), Fallback: d.Fallback, Logger: logger,
 	})
 	return d.dialer
 }

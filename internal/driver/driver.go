@@ -17,7 +17,7 @@ const WarnInterval = time.Minute
 // Options configure a Driver.
 type Options struct {
 	DSCP   int          // 0 to 63
-	Logger *slog.Logger // may be nil
+	Logger *slog.Logger // nil, or a result of GuardLogger
 }
 
 // Offloads tells which UDP batching features of the kernel are in use.
@@ -73,7 +73,7 @@ func New(opts Options) (*Driver, error) {
 		return nil, err
 	}
 	return &Driver{
-		poller: poller, logger: GuardLogger(opts.Logger),
+		poller: poller, logger: opts.Logger,
 		kick: make(chan struct{}, 1), done: make(chan struct{}),
 		sockets: make(map[engine.SocketID]*udp.Socket), armed: engine.Never, due: engine.Never,
 	}, nil
