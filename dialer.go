@@ -25,8 +25,8 @@ func Dial(network, address string) (net.Conn, error) { return defaultDialer.Dial
 //
 // Reuse a Dialer: all its servers share a few sockets, and its connections to one
 // server share what is known of the paths, and a congestion window. It needs no
-// closing, because sockets and goroutines go with the last connection. It must not
-// be copied or changed after its first use.
+// closing, because sockets and goroutines go soon after the last connection. It must
+// not be copied or changed after its first use.
 type Dialer struct {
 	Config
 

@@ -65,8 +65,7 @@ func (d *Dialer) Reach(ctx context.Context, addr netip.AddrPort) (release func()
 		cl.Lock()
 		defer cl.Unlock()
 		approach.Close()
-		cl.Flush()
-		d.removeUser(cl, addr)
+		d.endAttempt(cl, addr)
 	}
 	if err != nil {
 		release()
@@ -130,8 +129,7 @@ func (d *Dialer) dial(done <-chan struct{}, addr netip.AddrPort, maxSilence time
 	if err := cl.awaitOpen(ec, done, maxSilence); err != nil {
 		answered = ec.Answered(start)
 		ec.Abort()
-		cl.Flush()
-		d.removeUser(cl, addr)
+		d.endAttempt(cl, addr)
 		return Dialed{}, answered, err
 	}
 	return Dialed{

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/netip"
 	"runtime"
+	"time"
 
 	clientengine "github.com/cloudburst/cloudburst/internal/engine/client"
 )
@@ -17,14 +18,18 @@ const (
 	// spread to another. A few are better together, where they share a congestion window
 	// and packets, and where small calls can overtake a download.
 	shardConns = 32
+	// idleTime is how long a shard runs on after its last connection has been closed. A
+	// caller that dials again at once then finds the sockets and sessions still there.
+	idleTime = 10 * time.Millisecond
 )
 
 // dialShard is one shard of a Dialer. It outlives the clients that run it, each of which
-// stops with its last connection. Dialer.mu guards it.
+// stops soon after its last connection. Dialer.mu guards it.
 type dialShard struct {
 	client *client                // nil while none runs
 	memory clientengine.Memory    // belongs to the running client, under that one's lock
 	users  map[netip.AddrPort]int // dials and open connections, by server
+	idle   *time.Timer            // fires idleTime after the last user has gone
 }
 
 // client is a client engine on its driver.
@@ -45,6 +50,7 @@ func (d *Dialer) lockClient(addr netip.AddrPort) (*client, error) {
 		}
 		cl.Lock()
 		if !cl.Stopped() {
+			cl.Keep(true)
 			return cl, nil
 		}
 		cl.Unlock()
@@ -65,11 +71,52 @@ func (d *Dialer) addUser(addr netip.AddrPort) (*client, error) {
 	return sh.client, nil
 }
 
-func (d *Dialer) removeUser(cl *client, addr netip.AddrPort) {
+// removeUser undoes addUser, and reports whether the shard is now unused. It then has
+// stopIfUnused called after idleTime.
+func (d *Dialer) removeUser(cl *client, addr netip.AddrPort) (unused bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if cl.shard.users[addr]--; cl.shard.users[addr] == 0 {
-		delete(cl.shard.users, addr)
+	sh := cl.shard
+	if sh.users[addr]--; sh.users[addr] == 0 {
+		delete(sh.users, addr)
+	}
+	switch {
+	case len(sh.users) > 0:
+		return false
+	case sh.idle == nil:
+		sh.idle = time.AfterFunc(idleTime, func() { d.stopIfUnused(sh) })
+	default:
+		sh.idle.Reset(idleTime)
+	}
+	return true
+}
+
+// endAttempt is removeUser for a dial that leaves no connection. An unused shard then
+// frees its sockets at once. It needs the client's lock held.
+func (d *Dialer) endAttempt(cl *client, addr netip.AddrPort) {
+	cl.Keep(!d.removeUser(cl, addr))
+	cl.Flush()
+}
+
+// stopIfUnused lets a shard that has no users stop, once it has delivered everything.
+func (d *Dialer) stopIfUnused(sh *dialShard) {
+	unusedClient := func() *client {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		if len(sh.users) > 0 {
+			return nil
+		}
+		return sh.client
+	}
+	cl := unusedClient()
+	if cl == nil {
+		return
+	}
+	cl.Lock()
+	defer cl.Unlock()
+	if cl == unusedClient() { // no dial has come while we took the lock
+		cl.Keep(false)
+		cl.Flush()
 	}
 }
 

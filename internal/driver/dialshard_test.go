@@ -90,3 +90,21 @@ func TestBusyPairSpreadsItsConnectionsOverShards(t *testing.T) {
 	defer first.Unlock()
 	requireEcho(t, next)
 }
+
+func TestShardOutlastsItsLastConnectionOnlyBriefly(t *testing.T) {
+	d, _ := echoServers(t, 1)
+	l := rig.Listen(t, cloudburst.Config{})
+	rig.Echo(l)
+	dialAndClose := func() *driver.ConnSet {
+		c, err := d.Dial(rig.Context(t), rig.AddrPort(l.Addr()), rig.Patience)
+		require.NoError(t, err)
+		require.NoError(t, c.Close())
+		c.Release()
+		return c.Set()
+	}
+	rig.Eventually(t, "a dial finds the shard still running", func() bool {
+		first := dialAndClose()
+		return dialAndClose() == first
+	})
+	rig.Eventually(t, "the shard has stopped", func() bool { return driver.RunningShards(d) == 0 })
+}

@@ -52,7 +52,7 @@ func TestStatsCountTraffic(t *testing.T) {
 	require.Equal(t, sent.Offloads, dialer.Offloads)
 	require.EqualValues(t, 1, dialer.Opened)
 	require.Zero(t, dialer.Buffered+listener.Buffered)
-	require.Zero(t, dialer.PathsUp)
+	rig.Eventually(t, "the paths are gone", func() bool { return k.Dialer.Stats().PathsUp == 0 })
 }
 
 func TestWireBytesAreWhatTheNetworkSees(t *testing.T) {
