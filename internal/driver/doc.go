@@ -14,9 +14,13 @@
 //  1. The lock of a listener's ports and shards (group.mu). No packet waits for it.
 //  2. Driver.mu, which guards the engine and every Conn on it. Never hold those of two drivers.
 //  3. Driver.io, which keeps packets in order while they are sent.
-//  4. The leaves, under which no other lock is taken: Dialer.mu, the mu of the root
-//     package's Listener, the table of closed listeners, a shard's forwarding queue, the
-//     locks inside packages engine and udp, and those of package dial.
+//  4. Any one of these short-lived locks: Dialer.mu, that of the root package's Dialer, the
+//     accept queue, the table of closed listeners, a shard's forwarding queue, the server
+//     instance, and package dial's record of fallbacks.
+//  5. The locks inside package udp.
+//
+// The poller's read lock stands before Driver.mu: a receiver holds it from reading a batch
+// until the engine has seen that batch. Under Driver.mu it is only tried, never waited for.
 //
 // # The application's code
 //

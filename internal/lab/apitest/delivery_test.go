@@ -199,3 +199,13 @@ func TestShutdownWaitsForDelivery(t *testing.T) {
 	}
 	require.NoError(t, new(cloudburst.Dialer).Shutdown(t.Context()))
 }
+
+func TestListenerCountsUndeliveredConnections(t *testing.T) {
+	t.Parallel()
+	k := rig.Relayed(t, cloudburst.Config{DisableMigration: true, PeerTimeout: time.Second})
+	k.Relay.SetAll(relay.Impairment{Dead: true})
+	mustWrite(t, k.Server, []byte("lost"))
+	require.NoError(t, k.Server.Close())
+	require.NoError(t, k.Listener.Shutdown(rig.Context(t)))
+	require.EqualValues(t, 1, k.Listener.Stats().Undelivered)
+}
