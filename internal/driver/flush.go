@@ -16,7 +16,7 @@ const (
 	maxGather = 200 * time.Microsecond
 	// postponement is how far a needless firing is put off: no later than the
 	// shortest usual deadline, or the timer would have to be set back again.
-	postponement = recovery.FeedbackDelay
+	postponement = recovery.ShortAckDelay
 )
 
 // gathering lets the writes of many goroutines share a flush, and so packets.

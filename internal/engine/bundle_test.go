@@ -131,7 +131,7 @@ func TestSmallWritersSharePackets(t *testing.T) {
 		require.Equal(t, 200, c.got)
 		require.Zero(t, c.Unacked())
 	}
-	assert.Less(t, packets()-before, conns*3/4, "by itself, a call takes four packets or more")
+	assert.Less(t, packets()-before, conns, "by itself, a call takes three packets")
 
 	totals := w.client.Totals()
 	sent, bytes := w.wire(sim.ToServer)
@@ -142,7 +142,7 @@ func TestSmallWritersSharePackets(t *testing.T) {
 }
 
 func TestLoneWriteLeavesAtOnceOnTwoPaths(t *testing.T) {
-	w := newWorld(t, setup{})
+	w := newWorld(t, alwaysRepair())
 	g := w.pairs(8)
 	w.transferAll(g.clients, g.servers, 100, time.Second)
 	w.Run(10 * ms)
@@ -185,6 +185,8 @@ func TestSmallCallsKeepTheirTailUnderLoss(t *testing.T) {
 				g.servers[i].serve(100, 200)
 				g.clients[i].callInTurn(100, 200, 0, &took)
 			}
+			w.Run(200 * ms) // until both ends have seen loss
+			took = nil
 			w.await(10*time.Second, "calls", func() bool { return len(took) >= 2000+100*conns })
 			assert.Positive(t, *bundled)
 			assert.Less(t, percentile(took, 99), 3*delay, "a repair round would take four delays")

@@ -3,28 +3,32 @@ package engine
 import (
 	"time"
 
-	"github.com/cloudburst/cloudburst/internal/engine/congestion"
+	"github.com/cloudburst/cloudburst/internal/engine/credit"
 	"github.com/cloudburst/cloudburst/internal/engine/wire"
 )
 
-// This file connects a session to its endpoint's GrantScheduler, and to its peer's (§8).
+// This file carries credit between a session and the grant schedulers of both ends (§8).
 
-// rideRoom is the bytes that credit and the usual reports need beside a symbol.
-const rideRoom = 128
+// creditRoom is the bytes that a Credit frame and the usual ACKs need beside a symbol.
+const creditRoom = 128
 
-// inflow is a session's standing as a sender to us.
-type inflow struct {
-	congestion.Sender[*Session]
-	serial uint64 // of the latest credit
-	due    bool   // credit must leave with the next flush
-	renew  bool   // one should, if there is news and a packet leaves anyway
+// peerCredit is the credit that we give to a session's peer.
+type peerCredit struct {
+	credit.Sender[*Session]
+	serial  uint64 // of the latest Credit frame
+	granted bool   // a grant must leave with the next flush
+	changed bool   // the credit may have changed, which can wait for a packet that leaves anyway
 }
 
-// grant hands out what has become free of the endpoint's link.
-func (e *Core) grant(now time.Duration) {
+// grantCredit hands out what has become free of the endpoint's link.
+func (e *Core) grantCredit(now time.Duration) {
 	e.grants.Update(now)
-	for sender := e.grants.Grant(now); sender != nil; sender = e.grants.Grant(now) {
-		sender.Owner.inflow.due = true
+	for {
+		sender := e.grants.Grant(now, (*Session).Timeout)
+		if sender == nil {
+			return
+		}
+		sender.Owner.peerCredit.granted = true
 		sender.Owner.Wake()
 	}
 }
@@ -32,57 +36,58 @@ func (e *Core) grant(now time.Duration) {
 // expectReply is called on a client's session that is about to send a request.
 func (s *Session) expectReply(now time.Duration) {
 	if s.peerHas(wire.Credits) {
-		s.ep.grants.Expect(now, &s.inflow.Sender)
-		s.inflow.renew = true
+		s.ep.grants.OnRequest(now, &s.peerCredit.Sender)
+		s.peerCredit.changed = true
 	}
 }
 
 func (s *Session) onBacklog(now time.Duration, bytes int) {
-	if s.peerHas(wire.Credits) && s.ep.grants.Ask(now, &s.inflow.Sender, bytes, s.Timeout()) {
-		s.inflow.due = true
+	if s.peerHas(wire.Credits) && s.ep.grants.OnBacklog(now, &s.peerCredit.Sender, bytes, s.Timeout()) {
+		s.peerCredit.granted = true
 	}
 }
 
-// creditWaits reports whether the peer should be told of its credit.
-func (s *Session) creditWaits() bool {
-	if f := &s.inflow; f.renew && !f.due {
-		_, f.renew = s.ep.grants.Credit(&f.Sender)
+// creditPending reports whether the peer should be told of its credit.
+func (s *Session) creditPending() bool {
+	c := &s.peerCredit
+	if c.changed && !c.granted {
+		_, c.changed = s.ep.grants.Credit(&c.Sender)
 	}
-	return s.inflow.due || s.inflow.renew
+	return c.granted || c.changed
 }
 
-// appendCredit adds one that waits, if b then stays within room bytes.
+// appendCredit adds a Credit frame if one is pending, and if b then stays within room bytes.
 func (s *Session) appendCredit(b []byte, room int) []byte {
-	f := &s.inflow
-	if !s.creditWaits() {
+	if !s.creditPending() {
 		return b
 	}
-	bytes, _ := s.ep.grants.Credit(&f.Sender)
-	with := wire.Credit{Serial: f.serial + 1, Bytes: bytes}.Append(b)
+	c := &s.peerCredit
+	bytes, _ := s.ep.grants.Credit(&c.Sender)
+	with := wire.Credit{Serial: c.serial + 1, Bytes: bytes}.Append(b)
 	if len(with) > room {
 		return b
 	}
-	s.ep.grants.Told(&f.Sender, bytes)
-	f.serial, f.due, f.renew = f.serial+1, false, false
+	s.ep.grants.Told(&c.Sender, bytes)
+	c.serial, c.granted, c.changed = c.serial+1, false, false
 	return with
 }
 
-// leadWithCredit sends one that waits on p, ahead of a request that cannot carry it.
-// The reply may start as soon as the request is whole.
-func (s *Session) leadWithCredit(now time.Duration, p *path) {
-	if s.inflow.due || !s.creditWaits() { // a grant leaves with this flush, and twice
-		return
+// sendCreditFirst sends pending credit on p, ahead of a request that has no room for it. The
+// reply may start as soon as the request is whole. A grant is left to flushFeedback, which
+// sends it twice.
+func (s *Session) sendCreditFirst(now time.Duration, p *path) {
+	if !s.peerCredit.granted && s.creditPending() {
+		var buf [24]byte
+		s.sendControl(now, p, control{frames: s.appendCredit(buf[:0], len(buf))})
 	}
-	var buf [24]byte
-	s.sendControl(now, p, control{frames: s.appendCredit(buf[:0], len(buf))})
 }
 
-// Ask implements schedule.Wire.
-func (s *Session) Ask(now time.Duration, backlog int) {
+// AskCredit implements schedule.Wire.
+func (s *Session) AskCredit(now time.Duration, backlog int) {
 	var buf [16]byte
 	c := control{frames: wire.AppendBacklog(buf[:0], backlog)}
-	for _, share := range s.history.Spread(1, s.feedback.last) {
+	for _, share := range s.pathmgr.Best(1, s.feedback.lastPaths) {
 		s.sendControl(now, s.paths[share.Slot], c)
-		s.feedback.last = 1 << share.Slot
+		s.feedback.lastPaths = 1 << share.Slot
 	}
 }

@@ -1,84 +1,86 @@
 package engine
 
 import (
+	"context"
+	"log/slog"
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
-	"github.com/cloudburst/cloudburst/internal/engine/congestion"
 	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 	"github.com/cloudburst/cloudburst/internal/engine/stream"
 	"github.com/cloudburst/cloudburst/internal/engine/wire"
 )
 
-// This file takes the peer's reports to the history, and the history's events
-// to congestion control and the messages.
+// This file takes the peer's ACKs to the sent-packet history, and the history's events to
+// the other parts of the session.
 
+// onFeedback handles a Feedback frame that reached our host at the given time.
 func (s *Session) onFeedback(now, arrived time.Duration, f *framing.Feedback) {
+	if f.Bad&^s.peerBad != 0 {
+		s.ep.alarm.Raise(now) // a fault in one direction is likely to hit the other too
+	}
 	s.peerBad = f.Bad
 	for i := range f.Reports {
-		p := s.path(int(f.Reports[i].Path))
+		ack := &f.Reports[i]
+		p := s.path(int(ack.Path))
 		if p == nil {
 			continue
 		}
 		var mark wire.Mark
 		for _, m := range s.ep.marks {
-			if m.Path == f.Reports[i].Path {
+			if m.Path == ack.Path {
 				mark = m
 			}
 		}
-		s.history.OnReport(now, arrived, &f.Reports[i], mark)
-		s.onPathAcked(p, &f.Reports[i])
+		if s.history.OnAck(now, arrived, ack, mark) {
+			s.pathmgr.OnAck(now)
+		}
+		s.onPathAcked(p, ack)
 	}
 }
 
-// Settle implements recovery.Sender.
-func (s *Session) Settle(now time.Duration, v recovery.Event[stream.Ref]) {
-	if v.Measured {
-		s.ep.grants.Sample(v.RTT-s.history.RTT().Least(), v.Elapsed)
+// OnPacketEvent implements recovery.Listener.
+func (s *Session) OnPacketEvent(now time.Duration, e *recovery.Event[stream.Ref]) {
+	s.pathmgr.OnPacketEvent(now, e)
+	if e.RTT > 0 {
+		s.ep.grants.OnRTT(e.RTT-s.history.RTT.Min(), e.AckTime)
 	}
-	if v.Blamed {
-		s.ep.env.TrafficOf(v.Payload).PacketsLost++
+	if e.CountsAsLoss() {
+		s.ep.env.TrafficOf(e.Payload).PacketsLost++
 	}
-	if v.Marked {
-		s.ep.env.TrafficOf(v.Payload).PacketsMarked++
+	if e.Marked {
+		s.ep.env.TrafficOf(e.Payload).PacketsMarked++
 	}
-	if v.Payload == (stream.Ref{}) {
-		return
+	if e.WasInFlight && e.HasPayload() && e.Outcome != recovery.Acked {
+		s.credit.Refund(int(e.Size))
 	}
-	m, packet := v.Payload.Get(), congestion.Packet{Order: v.Order, Size: v.Size, Path: v.Slot}
-	switch v.Fate {
-	case recovery.Arrived:
-		if v.Measured {
-			s.congestion.Sample(v.RTT)
-		}
-		s.congestion.Arrived(packet, v.Marked, !v.Flying)
-		if m != nil {
+	if m := e.Payload.Get(); m != nil {
+		if e.Outcome == recovery.Acked {
 			m.Arrived()
 		}
-	case recovery.Late, recovery.Lost:
-		if v.Typical {
-			s.congestion.Lost(packet, v.Queued)
-		}
-		if v.Flying {
-			s.congestion.Missed(packet)
-		}
-	}
-	if v.Flying {
-		s.congestion.Removed(now, v.Size)
-		if m != nil {
+		if e.WasInFlight {
 			m.Removed()
 		}
 	}
 }
 
-// Backlogged implements recovery.Sender.
-func (s *Session) Backlogged() bool { return s.congestion.Backlogged() }
+// PathBad implements pathmgr.Sender.
+func (s *Session) PathBad(slot int) { s.logPath("path bad", s.paths[slot]) }
 
-func (s *Session) updateCongestion(now time.Duration) {
-	sent, arrived := s.history.Orders()
-	rtt := s.history.RTT()
-	s.congestion.Update(now, congestion.Network{
-		Sent: sent, Arrived: arrived, Loss: s.history.Loss(),
-		RTT: rtt.Smoothed(), LeastRTT: rtt.Least(), Unqueued: rtt.Unqueued(), Timeout: rtt.Timeout(),
-	})
+// logPath logs a path's ports and what is wrong with it.
+func (s *Session) logPath(msg string, p *path) {
+	if !s.log.Enabled(context.Background(), slog.LevelInfo) {
+		return
+	}
+	reason := "new route"
+	switch {
+	case !p.Up():
+		reason = "no answer"
+	case s.pathmgr.KnownBad().Has(p.Slot):
+		reason = "loss"
+	case s.peerBad>>p.Slot&1 != 0:
+		reason = "fails from the peer"
+	}
+	s.log.LogAttrs(context.Background(), slog.LevelInfo, msg, slog.Int("path", p.Slot), slog.String("reason", reason),
+		slog.String("remote", p.route.Remote.String()), slog.Bool("up", p.Up()), slog.Float64("loss", p.Loss()))
 }

@@ -9,88 +9,110 @@ import (
 	"github.com/cloudburst/cloudburst/paths"
 )
 
-// frameRoom is what a control packet holds besides its header, a Join and
-// an announcement.
-const frameRoom = recovery.BasePacketSize - framing.HeaderSize - maxPeerFrames
+// This file decides when a session sends feedback: ACKs, STOP frames and credit.
 
-// feedbackTimer says when, and on which path, reports and STOPs leave.
-type feedbackTimer struct {
-	due  time.Duration
-	last paths.Mask // carried the last feedback
+// frameRoom is the bytes of feedback that a packet without a symbol can hold.
+const frameRoom = BasePacketSize - framing.HeaderSize - maxPeerFrames
+
+// feedbackState is the feedback that waits, and where the last went.
+type feedbackState struct {
+	since      time.Duration // when it began to wait, or Never
+	hurried    bool          // it answers a packet that was not a source symbol
+	incomplete bool          // the latest symbol left its message incomplete
+	lastPaths  paths.Mask
 }
 
-func (s *Session) feedbackWaits() bool {
-	return s.acks.Waiting() || s.conns.Waiting() || s.creditWaits()
+func (s *Session) feedbackPending() bool {
+	return s.acks.Pending() || s.conns.Waiting() || s.creditPending()
 }
+
+// feedbackUrgent reports whether feedback must leave with the next flush.
 func (s *Session) feedbackUrgent() bool {
-	return s.acks.Urgent() || s.conns.Copies() > 0 || s.inflow.due
+	return s.acks.Immediate() || s.conns.Copies() > 0 || s.peerCredit.granted
 }
 
-// flushFeedback sends what waits if it is due, or starts its timer.
-func (s *Session) flushFeedback(now time.Duration) {
+// ackDelay returns how long either end may hold feedback, in the hope that it can leave with
+// data (§5). The delay is long if nothing suggests that the sender has a loss to repair.
+func (s *Session) ackDelay(long bool) time.Duration {
+	switch {
+	case !s.peerHas(wire.DelayedAcks):
+		return recovery.ShortAckDelay
+	case long:
+		return max(recovery.LongAckDelay, s.history.RTT.Smoothed()/4)
+	}
+	return max(recovery.ShortAckDelay, s.history.RTT.Smoothed()/4)
+}
+
+// flushFeedback sends the pending feedback if it is due, and otherwise returns when it will be.
+func (s *Session) flushFeedback(now time.Duration) time.Duration {
 	f := &s.feedback
-	if s.feedbackWaits() && !s.feedbackUrgent() && now < f.due {
-		f.due = min(f.due, now+recovery.FeedbackDelay)
-		return
-	}
-	for copies := max(s.conns.Copies(), 1); s.feedbackWaits(); {
-		// The answer to a grant tells the inlet of the queue that the sender is in.
-		grant := s.inflow.due
-		if grant {
-			copies = max(copies, 2)
-		}
-		// After a quiet spell our best paths may be dead. Only a counted answer
-		// would show that; otherwise every repeat of it would go the same way. No
-		// keep-alive would either, while the peer's probes are heard.
-		back, probed := s.acks.Back()
-		stale := (copies > 1 || probed) && s.history.Stale(now)
-		frames := s.takeFeedback(now, frameRoom)
-		c := control{frames: frames, counted: s.conns.Asks() || stale}
-		avoid := f.last
-		if copies > 1 {
-			avoid = 0
-		}
-		f.last = 0
-		for _, share := range s.history.Spread(copies, avoid) {
-			c := c
-			if grant && f.last == 0 {
-				c.counted, c.Urgent = true, true
-			}
-			s.sendControl(now, s.paths[share.Slot], c)
-			f.last |= 1 << share.Slot
-		}
-		// A peer that asks twice may not hear us on the paths that we think best.
-		if probed && s.paths[back].Up() && !f.last.Has(back) && s.ep.mode.answerBack {
-			s.sendControl(now, s.paths[back], control{frames: frames})
+	if s.feedbackPending() && !s.feedbackUrgent() {
+		f.since = min(f.since, now)
+		if due := f.since + s.ackDelay(!f.hurried && !f.incomplete && !s.acks.Gap()); now < due {
+			return due
 		}
 	}
-	f.due = Never
+	for copies := max(s.conns.Copies(), 1); s.feedbackPending(); {
+		s.sendFeedback(now, copies)
+	}
+	f.since, f.hurried = Never, false
 	s.acks.Flushed()
 	s.conns.Flushed()
+	return Never
 }
 
-// ride returns waiting feedback that fits in room bytes beside a symbol.
-func (s *Session) ride(now time.Duration, room int) []byte {
-	if !s.feedbackWaits() || s.conns.Copies() > 1 {
+// sendFeedback sends one packet of feedback on each of so many paths.
+func (s *Session) sendFeedback(now time.Duration, copies int) {
+	f, grant := &s.feedback, s.peerCredit.granted
+	if grant {
+		copies = max(copies, 2)
+	}
+	// After a quiet time our best paths may have died. The peer's probes keep us from sending
+	// keep-alives, so only ack-eliciting feedback would show that.
+	probedSlot, probed := s.acks.Probed()
+	stale := (copies > 1 || probed) && s.pathmgr.Stale(now)
+	frames := s.takeFeedback(now, frameRoom)
+	avoid := f.lastPaths // successive packets take different paths
+	if f.lastPaths = 0; copies > 1 {
+		avoid = 0
+	}
+	for i, share := range s.pathmgr.Best(copies, avoid) {
+		c := control{frames: frames, ackEliciting: s.conns.Asks() || stale}
+		if grant && i == 0 { // its round trip tells the grant scheduler about the sender's queue
+			c.ackEliciting, c.ImmediateAck = true, true
+		}
+		s.sendControl(now, s.paths[share.Slot], c)
+		f.lastPaths |= 1 << share.Slot
+	}
+	// A peer that probes may not hear us on the paths that we think best, so we also answer on
+	// the path of its probe.
+	if probed && s.paths[probedSlot].Up() && !f.lastPaths.Has(probedSlot) && s.ep.mode.answerProbes {
+		s.sendControl(now, s.paths[probedSlot], control{frames: frames})
+	}
+}
+
+// piggyback returns the pending feedback that fits in room bytes beside a symbol.
+func (s *Session) piggyback(now time.Duration, room int) []byte {
+	if !s.feedbackPending() || s.conns.Copies() > 1 {
 		return nil
 	}
 	return s.takeFeedback(now, min(room, frameRoom))
 }
 
-// takeFeedback encodes as much of what waits as fits in room bytes. Reports go
-// first: the needs in a STOP already count the packets that they report.
+// takeFeedback encodes as much pending feedback as fits in room bytes. ACKs go first, because
+// the needs in a STOP frame already count the packets that they acknowledge.
 func (s *Session) takeFeedback(now time.Duration, room int) []byte {
 	e := s.ep
 	e.frames = e.frames[:0]
-	if s.acks.Waiting() {
-		e.feedback.Bad, e.feedback.Reports = uint32(s.history.KnownBad()), s.acks.AppendReports(now, e.feedback.Reports[:0])
+	if s.acks.Pending() {
+		e.feedback.Bad, e.feedback.Reports = uint32(s.pathmgr.KnownBad()), s.acks.AppendAcks(now, e.feedback.Reports[:0])
 		if e.marks = s.acks.AppendMarks(e.marks[:0]); len(e.marks) > 0 && s.peerHas(wire.Marks) {
 			e.frames = wire.AppendMarks(e.frames, e.marks)
 		}
 		if e.frames = e.feedback.Append(e.frames); len(e.frames) > room {
 			return nil
 		}
-		s.acks.Reported()
+		s.acks.Acked()
 	}
 	e.frames = s.conns.AppendFrames(now, s.appendCredit(e.frames, room), room)
 	return e.frames

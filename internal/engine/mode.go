@@ -10,9 +10,9 @@ type mode struct {
 	newPolicy func(schedule.Link) schedule.Policy
 	// busyPaths is how many paths a client's session has once it has seen traffic.
 	busyPaths int
-	// answerBack repeats feedback on the path of an urgent packet. An open loop
-	// sends too many of those.
-	answerBack bool
+	// answerProbes repeats feedback on the path of a packet that asks for an immediate ACK.
+	// An open-loop sender sends too many of those.
+	answerProbes bool
 	// heedsMarks lets packets be ECN-capable.
 	heedsMarks bool
 }
@@ -21,7 +21,7 @@ func newMode(b *Burst) mode {
 	if b == nil {
 		// Ports hash unevenly: eight miss one of four spines 38 times in a hundred,
 		// sixteen four times.
-		return mode{newPolicy: schedule.NewAdaptive, busyPaths: 16, answerBack: true, heedsMarks: true}
+		return mode{newPolicy: schedule.NewAdaptive, busyPaths: 16, answerProbes: true, heedsMarks: true}
 	}
 	pace := &schedule.Pace{Rate: b.Ratio * float64(b.LinkRate)}
 	return mode{newPolicy: pace.NewBurst, busyPaths: initialPaths}
@@ -32,8 +32,8 @@ const MaxPriorities = recovery.MaxPriorities
 
 // priorities holds the traffic class of each priority, and the sizes between priorities.
 type priorities struct {
-	classes    []uint8
-	priorities schedule.Priorities
+	classes []uint8
+	sizes   schedule.Priorities
 }
 
 func newPriorities(cfg *Config) (p priorities) {
@@ -41,8 +41,8 @@ func newPriorities(cfg *Config) (p priorities) {
 		return priorities{classes: []uint8{cfg.DSCP << 2}}
 	}
 	for _, priority := range cfg.Priorities {
-		p.classes, p.priorities = append(p.classes, priority.DSCP<<2), append(p.priorities, priority.MaxSize)
+		p.classes, p.sizes = append(p.classes, priority.DSCP<<2), append(p.sizes, priority.MaxSize)
 	}
-	p.priorities = p.priorities[:len(p.priorities)-1]
+	p.sizes = p.sizes[:len(p.sizes)-1]
 	return p
 }

@@ -75,7 +75,7 @@ func TestPrioritiesFollowSizeAndLongFlowsGoLast(t *testing.T) {
 	sendAll(g.clients[1:], 100)
 	w.Run(10 * ms)
 	assert.GreaterOrEqual(t, classes[dscpMedium], 2500)
-	assert.InDelta(t, 400, classes[dscpSmall], 100)
+	assert.InDelta(t, 200, classes[dscpSmall], 50)
 }
 
 func TestPriorityQueueCausesNoSpuriousLoss(t *testing.T) {

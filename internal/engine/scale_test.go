@@ -80,7 +80,11 @@ func TestCallsOnAnyPipeRaiseNoStorm(t *testing.T) {
 		for _, loss := range []float64{0, 0.01} {
 			w := p.build(t, 1)
 			client, server := w.pair()
-			w.setLoss(loss)
+			if w.setLoss(loss); loss > 0 {
+				// The first loss in each direction finds the sender trusting its paths.
+				w.transfer(server, client, 512*kib, time.Minute)
+				w.transfer(client, server, 512*kib, time.Minute)
+			}
 			var took time.Duration
 			for range calls {
 				took += w.call(client, server, size, 10*time.Second)
@@ -248,9 +252,13 @@ func TestTinyWritesShareMessages(t *testing.T) {
 	require.Less(t, client.Stats().PacketsSent, uint64(30))
 }
 
-func TestFirstLossCostsNoRoundTrip(t *testing.T) {
+func alwaysRepair() setup {
+	return setup{client: engine.Config{AlwaysRepair: true}, server: engine.Config{AlwaysRepair: true}}
+}
+
+func TestWithAlwaysRepairTheFirstLossCostsNoRoundTrip(t *testing.T) {
 	for _, size := range []int{100, 10 * kib} {
-		w := newWorld(t, setup{})
+		w := newWorld(t, alwaysRepair())
 		client, server := w.pair()
 		w.Run(10 * ms)
 		dropped := false

@@ -4,26 +4,27 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
+	"github.com/cloudburst/cloudburst/internal/engine/pathmgr"
 	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 	"github.com/cloudburst/cloudburst/internal/engine/stream"
 	"github.com/cloudburst/cloudburst/paths"
 )
 
-// This file builds a session's packets, and enters them in its history.
+// This file builds a session's packets, and enters them in its sent-packet history.
 
 // control describes a packet without a symbol.
 type control struct {
-	frames        []byte
-	counted       bool
-	recovery.Ping // its slot is ignored
+	frames       []byte
+	ackEliciting bool
+	pathmgr.Ping // its slot is ignored
 }
 
-// Ping implements recovery.Sender.
-func (s *Session) Ping(now time.Duration, p recovery.Ping) {
-	s.sendControl(now, s.paths[p.Slot], control{counted: true, Ping: p})
+// Ping implements pathmgr.Sender.
+func (s *Session) Ping(now time.Duration, p pathmgr.Ping) {
+	s.sendControl(now, s.paths[p.Slot], control{ackEliciting: true, Ping: p})
 }
 
-// Retry implements recovery.Sender.
+// Retry implements pathmgr.Sender.
 func (s *Session) Retry(now time.Duration, ref stream.Ref, slot int) bool {
 	return s.policy.Retry(now, ref.Get(), slot)
 }
@@ -31,58 +32,57 @@ func (s *Session) Retry(now time.Duration, ref stream.Ref, slot int) bool {
 // sendControl sends a packet without a symbol on p.
 func (s *Session) sendControl(now time.Duration, p *path, c control) {
 	out := &s.ep.out
-	size := max(framing.HelloSize, c.Size) // long enough to earn a cookie or a reset
-	out.reserve(max(size, recovery.BasePacketSize))
+	size := max(framing.HelloSize, c.Size) // a shorter packet could not be answered with a cookie (§2)
+	out.reserve(max(size, BasePacketSize))
 	h := framing.Header{
 		Type: framing.TypeSession, ID: s.id, Path: uint8(p.Slot),
-		Counted: c.counted || s.hasPeerFrames(p), Urgent: c.Urgent, Seq: p.NextSeq(),
+		Counted: c.ackEliciting || s.hasPeerFrames(p), Urgent: c.ImmediateAck, Seq: p.NextSeq(),
 	}
-	packet := h.Append(out.next())
-	packet = append(s.appendPeerFrames(packet, p), c.frames...)
+	packet := append(s.appendPeerFrames(h.Append(out.next()), p), c.frames...)
 	if n := len(packet); n < size {
 		packet = packet[:size]
 		clear(packet[n:])
 	}
 	framing.Seal(packet)
-	// Nobody would learn that an uncounted packet was marked, or dropped for its ECT.
-	ect := c.ECT || h.Counted && s.history.ECT()
-	s.add(p, packet, c.Priority, ect)
+	// Only an ack-eliciting packet is ECN-capable: nobody would learn of a mark on another.
+	sent := recovery.Packet[stream.Ref]{Size: int32(len(packet)), Priority: c.Priority, Trial: c.Trial, ECT: c.ECT || h.Counted && s.pathmgr.ECT()}
+	s.add(p, packet, &sent)
 	s.ep.totals.CountSent(len(packet))
 	if h.Counted {
-		s.history.Send(now, p.pathState, recovery.Packet[stream.Ref]{Size: len(packet), Priority: c.Priority, ECT: ect, Trial: c.Trial})
+		s.pathmgr.Sent(now, p.pathState, sent)
 	}
 }
 
-// add takes the packet that was built on the output.
-func (s *Session) add(p *path, packet []byte, priority int, ect bool) {
+// add hands over the packet that was built on the output, with its traffic class.
+func (s *Session) add(p *path, packet []byte, sent *recovery.Packet[stream.Ref]) {
 	out, classes := &s.ep.out, s.ep.priorities.classes
-	if out.class = classes[priority]; ect {
+	if out.class = classes[sent.Priority]; sent.ECT {
 		out.class |= ECT
 	}
 	out.add(p.route, packet)
 	out.class = classes[0]
 }
 
-// takesFeedback reports whether feedback may ride on a share of m. A longer batch's
-// packets must be equal in size, and feedback has the first priority.
+// takesFeedback reports whether feedback may be put in a share of m. The packets of a longer
+// GSO batch must be equal in size, and feedback must have the highest priority.
 func takesFeedback(m *stream.Message, share paths.Share) bool {
 	return share.Packets == 1 && m.Priority == 0
 }
 
 // Send implements schedule.Wire.
-func (s *Session) Send(now time.Duration, m *stream.Message, shares []paths.Share, urgent bool) {
+func (s *Session) Send(now time.Duration, m *stream.Message, shares []paths.Share, immediateAck bool) {
 	e, code, size := s.ep, s.ep.cfg.Code, m.SymbolSize()
 	total := 0
 	for _, share := range shares {
 		total += share.Packets
 	}
 	if total > 1 && m.Unsent() == 0 && m.K()*size >= earlySize {
-		e.out.sendEarly() // the sources travel while the repairs are computed
+		e.out.sendEarly() // the source symbols travel while the repairs are computed
 	}
-	// Feedback keeps a packet within the base size, which is sure to fit.
-	room := recovery.BasePacketSize - m.PacketSize()
-	if !takesFeedback(m, shares[0]) || room < rideRoom {
-		s.leadWithCredit(now, s.paths[shares[0].Slot])
+	// A packet with feedback stays within the base size, which is sure to fit.
+	room := BasePacketSize - m.PacketSize()
+	if !takesFeedback(m, shares[0]) || room < creditRoom {
+		s.sendCreditFirst(now, s.paths[shares[0].Slot])
 	}
 	e.out.reserve(total*m.PacketSize() + len(shares)*frameRoom)
 	h := framing.Header{Type: framing.TypeSession, ID: s.id, Counted: true}
@@ -92,16 +92,15 @@ func (s *Session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 	if code.Systematic() {
 		sources = uint32(m.K())
 	}
-	e.coded, e.unsealed = e.coded[:0], e.unsealed[:0]
-	left, sent := total, recovery.Packet[stream.Ref]{Payload: m.Ref(), Priority: m.Priority, ECT: s.history.ECT()}
+	left, sent := total, recovery.Packet[stream.Ref]{Payload: m.Ref(), Priority: m.Priority, ECT: s.pathmgr.ECT()}
 	for _, share := range shares {
 		p := s.paths[share.Slot]
 		for range share.Packets {
 			left--
-			h.Path, h.Seq, h.Urgent = uint8(p.Slot), p.NextSeq(), urgent && left == 0
+			h.Path, h.Seq, h.Urgent = uint8(p.Slot), p.NextSeq(), immediateAck && left == 0
 			packet := h.Append(e.out.next())
 			if takesFeedback(m, share) {
-				packet = append(packet, s.ride(now, room)...)
+				packet = append(packet, s.piggyback(now, room)...)
 			}
 			symbol.Index = m.Next()
 			packet = symbol.Append(packet)
@@ -113,24 +112,33 @@ func (s *Session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 			} else {
 				e.coded, e.unsealed = append(e.coded, packet[body:]), append(e.unsealed, packet)
 			}
-			s.add(p, packet, m.Priority, sent.ECT)
+			sent.Size = int32(len(packet))
+			s.add(p, packet, &sent)
 			m.Sent(len(packet))
-			sent.Size = len(packet)
-			s.history.Send(now, p.pathState, sent)
-			s.congestion.Sent(now, len(packet))
+			s.pathmgr.Sent(now, p.pathState, sent)
+			s.congestion.Sent(len(packet))
+			s.credit.Spend(len(packet))
 		}
 	}
-	if len(e.coded) > 0 {
-		code.Encode(e.coded, m.Parts(), m.Next()-uint32(len(e.coded)))
-		for _, packet := range e.unsealed {
-			framing.Seal(packet)
-		}
-		clear(e.coded)
-		clear(e.unsealed)
-	}
+	e.encode(m)
 	s.symbols += uint64(total * size)
 	if m.K() > 1 {
-		s.history.WantLarger(total * size)
+		s.pathmgr.WantLarger(total * size)
 	}
 	m.Watch(now)
+}
+
+// encode fills in the latest symbols of m, which Send has left blank. Computing them together
+// costs less than one by one.
+func (e *Core) encode(m *stream.Message) {
+	if len(e.coded) == 0 {
+		return
+	}
+	e.cfg.Code.Encode(e.coded, m.Parts(), m.Next()-uint32(len(e.coded)))
+	for _, packet := range e.unsealed {
+		framing.Seal(packet)
+	}
+	clear(e.coded)
+	clear(e.unsealed)
+	e.coded, e.unsealed = e.coded[:0], e.unsealed[:0]
 }

@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
-	"github.com/cloudburst/cloudburst/internal/engine/congestion"
-	"github.com/cloudburst/cloudburst/internal/engine/recovery"
+	"github.com/cloudburst/cloudburst/internal/engine/credit"
+	"github.com/cloudburst/cloudburst/internal/engine/pathmgr"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
 	"github.com/cloudburst/cloudburst/internal/engine/wire"
 )
@@ -14,10 +14,9 @@ import (
 type sending struct {
 	mode       mode
 	priorities priorities
-	limiter    recovery.ProbeLimiter
-	grants     congestion.GrantScheduler[*Session]
+	alarm      pathmgr.Alarm
+	grants     credit.Scheduler[*Session]
 	grantTimer timer.Timer // in timers, without a session
-	liveness   recovery.Liveness
 
 	// Scratch space.
 	feedback framing.Feedback
@@ -30,21 +29,18 @@ type sending struct {
 func (e *Core) initSending() {
 	e.mode, e.priorities = newMode(e.cfg.Burst), newPriorities(&e.cfg)
 	e.out.class = e.priorities.classes[0]
-	if e.liveness = recovery.ServerLiveness(e.cfg.PeerTimeout); e.instance == 0 {
-		e.liveness = recovery.ClientLiveness(e.cfg.PeerTimeout)
-	}
 }
 
+// flushSessions flushes the sessions that have been woken, or whose timer is due.
 func (e *Core) flushSessions(now time.Duration) {
 	for e.timers.Next() <= now {
 		if s := e.timers.Pop(); s != nil {
 			s.Wake()
 		}
 	}
-	e.grant(now)
-	e.limiter.Share(len(e.sessions), e.cfg.PeerTimeout)
+	e.grantCredit(now)
+	// The credit on each of a client's requests depends on all that leave with it.
 	for i := 0; e.instance == 0 && i < e.awake.Len(); i++ {
-		// Each request should know of all the others that leave with it.
 		if s := *e.awake.At(i); !s.over && s.conns.Written() {
 			s.expectReply(now)
 		}

@@ -58,8 +58,8 @@ func (e *Core) Totals() Totals {
 	t.Drops.Limit += e.env.Refused
 	t.Drops.Malformed += e.env.Malformed
 	for _, s := range e.sessions {
-		t.RTTSum += s.history.RTT().Smoothed()
-		if t.Limited[s.congestion.Limit()]++; s.congestion.Active() {
+		t.RTTSum += s.history.RTT.Smoothed()
+		if t.Limited[s.limit]++; s.history.InFlight > 0 || s.limit != congestion.Unlimited {
 			t.PacingRate += s.congestion.Rate()
 		}
 		t.Limited[congestion.ByReader] += s.conns.Blocked()
@@ -102,9 +102,9 @@ type PathStats struct {
 func (c *Conn) Stats() Stats {
 	stats := Stats{Traffic: c.Traffic()}
 	if s := c.session(); s != nil {
-		stats.RTT, stats.MTU = s.history.RTT().Smoothed(), s.history.PacketSize()+ipOverhead(s.origin.Remote.Addr())
-		stats.Window, stats.PacingRate, stats.ECN = s.congestion.Window(), s.congestion.Rate(), s.history.ECT()
-		if stats.Limit = s.congestion.Limit(); stats.Limit == congestion.Unlimited && c.Blocked() {
+		stats.RTT, stats.MTU = s.history.RTT.Smoothed(), s.pathmgr.PacketSize()+ipOverhead(s.origin.Remote.Addr())
+		stats.Window, stats.PacingRate, stats.ECN = s.congestion.Window(), s.congestion.Rate(), s.pathmgr.ECT()
+		if stats.Limit = s.limit; stats.Limit == congestion.Unlimited && c.Blocked() {
 			stats.Limit = congestion.ByReader
 		}
 		for p := range s.allPaths {

@@ -3,232 +3,154 @@ package congestion
 import (
 	"time"
 
+	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
 )
 
 const (
-	// Segment is the unit of window growth: one Ethernet packet.
+	// Segment is the size of a full packet on Ethernet, and the unit of windows.
 	Segment = 1452
-	// When more are held back, packets leave quantum at a time, or as many as take
-	// quantumTime if that is fewer.
-	quantum     = 16
-	quantumTime = 500 * time.Microsecond
-	// reportsPerWindow is how often a sender that is held back wants to hear.
-	reportsPerWindow = 4
-	// overtake is the most by which calls may exceed a window that long flows fill.
+	// burstWindow is the window of a new or idle session. It lets a full message and its
+	// repairs leave at once, with room for another.
+	burstWindow = 144 * Segment
+	// initialWindow is how much of it a new session may use for anything but a lone message.
+	// That part then grows by what is acknowledged, as in TCP's slow start.
+	initialWindow = 20 * Segment
+	// overtake is the most by which short messages may exceed a window that long flows fill.
 	overtake = 16 * Segment
+	// acksPerWindow is how often a sender that is held back asks for an immediate ACK.
+	acksPerWindow = 4
 )
 
 // Limit is what holds a sender back.
 type Limit uint8
 
-// The limits.
+// The limits. A Controller knows only the first three.
 const (
 	Unlimited Limit = iota
 	ByWindow
 	ByPacing
-	ByCredit
-	ByReader // the peer's flow control, which a Controller does not see
+	ByCredit // the receiver's grants
+	ByReader // the receiver's flow control
 )
 
-// Network is what recovery knows of the paths.
-type Network struct {
-	Sent, Arrived uint64  // the highest orders; a packet's order counts packets as they leave
-	Loss          float64 // recent fraction of packets
-	RTT           time.Duration
-	LeastRTT      time.Duration
-	Unqueued      time.Duration // a longer round trip stood in a queue
-	Timeout       time.Duration
-}
-
-// Packet is a packet of symbols, of which there is news.
-type Packet struct {
-	Order uint64
-	Size  int
-	Path  int // below 32
-}
-
-// Request describes the symbols of one message that wait to be sent.
+// Request describes the packets of one message that wait to be sent.
 type Request struct {
 	PacketSize int
 	Packets    int
-	Alone      bool // nothing else waits
-	Long       bool // it is part of a long flow
-	Overtakes  bool // a long flow waits behind it
-	Ranked     bool // and will not stand in that flow's queue, having a priority over it
-	Tiny       bool // it may overtake those that overtake
-	Exempt     bool // the credit does not apply
-	Flows      int  // connections that wait
+	Alone      bool // it is a short message, and nothing else waits
+	Overtakes  bool // it is a short message, and a long flow waits behind it
 }
 
-// Controller is the congestion control of a session. All its paths and
-// connections share it.
+// Controller is the congestion control of a session.
 type Controller struct {
-	window   window
-	pacer    pacer
-	policer  policer
-	credit   credit
-	network  Network
-	inFlight int
-	busy     time.Duration // when a packet last left or landed
-	limit    Limit
-	unasked  int // bytes sent since the last that asked for a report
+	net    *recovery.Measurements
+	window window
+	pacer  pacer
+
+	limited, wasLimited bool          // data was held back in this round, and in the one before
+	busyAt              time.Duration // when data was last in flight or held back
+	busy                bool          // it was at the end of the last flush
+	sinceAckRequest     int           // bytes
 }
 
-// NewController returns the controller of a new session.
-func NewController() Controller {
-	return Controller{window: newWindow(), pacer: newPacer(), credit: credit{bytes: unlimited}}
-}
-
-// Acquit forgets what loss has taught, when its cause turns out to be no congestion.
-func (c *Controller) Acquit() {
-	c.window, c.pacer, c.policer = newWindow(), newPacer(), policer{after: c.network.Sent}
-	c.window.cutOrder = c.network.Sent
+// Init readies a zero Controller, or has one forget all that it has learned.
+func (c *Controller) Init(now time.Duration, net *recovery.Measurements) {
+	*c = Controller{net: net, window: newWindow(now), pacer: pacer{tokens: burstWindow}, busyAt: now}
 }
 
 // Window returns the most bytes that may be in flight.
-func (c *Controller) Window() int { return c.window.usable() }
+func (c *Controller) Window() int {
+	return int(min(c.window.size, float64(initialWindow+c.net.Delivered)))
+}
 
-// InFlight returns the bytes that are.
-func (c *Controller) InFlight() int { return c.inFlight }
+// Backlogged reports whether the window or the pace has lately held data back.
+func (c *Controller) Backlogged() bool { return c.limited || c.wasLimited }
 
-// Limit returns what held the sender back when it last stopped.
-func (c *Controller) Limit() Limit { return c.limit }
-
-// Active reports whether anything is in flight or held back.
-func (c *Controller) Active() bool { return c.inFlight > 0 || c.limit != Unlimited }
-
-// Backlogged reports whether the window or the pace has held data back lately.
-func (c *Controller) Backlogged() bool { return c.window.backlogged() }
-
-// Rate returns the pace.
+// Rate returns the pace. It is somewhat more than a window in each round trip, so that the
+// window, which the ACKs clock, is normally the limit.
 func (c *Controller) Rate() float64 {
-	gain := 1.25 // so that the window, not the pacer, is the limit
-	if c.window.size < c.window.threshold {
-		gain = 2.5
+	gain := 1.25
+	if c.window.inSlowStart() {
+		gain *= 2
 	}
-	return c.policer.limit(gain * float64(c.window.size) / max(c.network.RTT, time.Microsecond).Seconds())
+	return max(gain*c.window.size/roundTrip(c.net).Seconds(), minRate)
 }
 
-// Update takes the state of the network, after all news and before any Admit.
-func (c *Controller) Update(now time.Duration, n Network) {
-	c.network, c.limit = n, Unlimited
-	c.pacer.fill(now, c.Rate(), c.window.size)
-	switch c.window.update(now, &c.network) {
-	case congested:
-		c.pacer.tighten()
-	case clean:
-		if !c.policer.engaged() {
-			c.pacer.loosen()
-		}
-	}
-	if c.policer.update(now, &c.network) {
-		c.pacer.restrict()
-	}
-	if idle := now - c.busy; c.inFlight == 0 && !c.pacer.waiting && idle >= 2*n.Timeout {
-		c.window.rest(idle, n.Timeout)
-		if c.policer.rest(idle); !c.policer.engaged() {
-			c.pacer.rest(c.window.size)
-		}
-		c.busy = now
-	}
-	c.pacer.waiting = false
-	c.credit.lapse(now)
+func roundTrip(net *recovery.Measurements) time.Duration {
+	return max(net.RTT.Smoothed(), time.Microsecond)
 }
 
-// Admit returns how many of the packets may leave now. With none, it also
-// returns when to ask again, unless news comes first.
-func (c *Controller) Admit(now time.Duration, r Request) (packets int, retry time.Duration) {
-	size := c.window.usable()
-	c.window.round.long = c.window.round.long || r.Long
-	if r.Alone && c.inFlight < 2*Segment {
-		size = c.window.size // a message that waits for nothing is the tail that we exist for
+// OnRound changes the window at the end of a round trip.
+func (c *Controller) OnRound(now time.Duration, r *recovery.Round) {
+	// A flow that only the receiver's flow control holds back is as long as any other.
+	c.limited = c.limited || r.MaxInFlight > burstWindow
+	if c.Backlogged() {
+		c.window.size = min(c.window.size, float64(initialWindow+c.net.Delivered))
 	}
-	least := min(r.Packets, quantum, max(1, min(size/8, c.pacer.depth/2, int(c.Rate()*quantumTime.Seconds()))/r.PacketSize))
-	tokens := c.pacer.tokens
+	c.window.onRound(now, r, c.net, c.Backlogged())
+	c.limited, c.wasLimited = false, c.limited
+}
+
+// Update brings the controller up to the present. Call it before each series of Admit calls.
+func (c *Controller) Update(now time.Duration) {
+	if c.busy {
+		c.busyAt = now
+	} else if idlePeriods := (now - c.busyAt) / c.net.RTT.Timeout(); idlePeriods > 0 {
+		c.window.onIdle(int(min(idlePeriods, 32)))
+		c.busyAt, c.limited, c.wasLimited = now, false, false
+	}
+	c.busy = c.net.InFlight > 0
+	c.pacer.fill(now, c.Rate(), int(c.window.size), c.Backlogged())
+}
+
+// Admit returns how many of the packets may leave now. If none may, it returns the reason,
+// and when to ask again unless an ACK comes first.
+func (c *Controller) Admit(now time.Duration, r Request) (packets int, limit Limit, retry time.Duration) {
+	window, tokens := c.Window(), c.pacer.tokens
+	if r.Alone && c.net.InFlight < 2*Segment {
+		window = int(c.window.size)
+	}
+	// Waiting until several packets can leave together saves system calls.
+	batch := min(r.Packets, max(quantum(c.Rate(), window)/r.PacketSize, 1))
 	if r.Overtakes {
-		if !r.Ranked {
-			c.window.delay.callAt = now
-		}
-		extra := min(overtake, 4*size)
-		if r.Tiny {
-			extra += extra / 2
-		}
-		if size += extra; !c.policer.engaged() {
-			tokens += extra
-		}
+		extra := min(overtake, 4*window)
+		window, tokens = window+extra, tokens+extra
 	}
-	room := (size - c.inFlight) / r.PacketSize
-	if c.inFlight == 0 {
-		room = max(room, 1)
+	room := (window - c.net.InFlight) / r.PacketSize
+	if c.net.InFlight == 0 {
+		room = max(room, 1) // a window below one packet acts through the pace alone
 	}
-	packets = min(r.Packets, room)
-	switch {
-	case !r.Exempt && c.credit.bytes <= 0:
-		c.limit = ByCredit
-		return 0, c.credit.until
-	case packets < least:
-		c.limit = ByWindow
-		c.window.fill(r.Flows)
-		c.policer.held = true
-		return 0, timer.Never
-	case tokens < least*r.PacketSize && tokens < c.pacer.depth:
-		c.limit, c.pacer.waiting, c.policer.held = ByPacing, true, true
-		c.window.fill(r.Flows)
-		lack := min(least*r.PacketSize, c.pacer.depth) - tokens
-		return 0, now + 1 + time.Duration(float64(lack+1)/c.Rate()*float64(time.Second))
+	if room < batch {
+		c.limited = true
+		return 0, ByWindow, timer.Never
 	}
-	packets = min(packets, max(tokens/r.PacketSize, 1))
-	if !r.Exempt {
-		packets = min(packets, (c.credit.bytes+r.PacketSize-1)/r.PacketSize)
+	// The last packet of a batch may overdraw the tokens.
+	if lack := (batch-1)*r.PacketSize + 1 - tokens; lack > 0 {
+		c.limited, c.busy, c.pacer.waiting = true, true, true
+		return 0, ByPacing, now + 1 + time.Duration(float64(lack+1)/c.Rate()*float64(time.Second))
 	}
-	return packets, timer.Never
+	return min(r.Packets, room, (tokens+r.PacketSize-1)/r.PacketSize), Unlimited, timer.Never
 }
 
-// WantsReport takes the bytes that are about to leave, and reports whether the
-// last of them should ask for a report at once. Feedback that came only by itself
-// would leave a full window standing, and then release it in one burst.
-func (c *Controller) WantsReport(bytes int) bool {
-	size := c.window.usable()
-	if c.unasked += bytes; c.unasked < size/reportsPerWindow || !c.Backlogged() && c.inFlight+bytes+Segment <= size {
+// Sent records that so many bytes of data leave.
+func (c *Controller) Sent(bytes int) {
+	c.pacer.tokens -= bytes
+	c.busy = true
+}
+
+// BelowOnePacket reports that even one packet in each round trip is too much for the network.
+func (c *Controller) BelowOnePacket() bool { return c.window.size < Segment }
+
+// WantsAck takes the bytes that are about to leave, and reports whether their last packet
+// should ask for an immediate ACK. Without that, a full window would wait for a delayed ACK,
+// and then leave in one burst.
+func (c *Controller) WantsAck(bytes int) bool {
+	window := c.Window()
+	c.sinceAckRequest += bytes
+	if c.sinceAckRequest < window/acksPerWindow || !c.Backlogged() && c.net.InFlight+bytes+Segment <= window {
 		return false
 	}
-	c.unasked = 0
+	c.sinceAckRequest = 0
 	return true
 }
-
-// Policed reports whether even a probe should keep to the pace.
-func (c *Controller) Policed() bool { return c.policer.engaged() && c.pacer.tokens < Segment }
-
-// Sent records that a packet of symbols leaves.
-func (c *Controller) Sent(now time.Duration, size int) {
-	c.inFlight, c.busy = c.inFlight+size, now
-	c.window.use(c.inFlight)
-	c.pacer.tokens -= size
-	c.credit.spend(size)
-}
-
-// Removed records that it is in flight no longer, whatever became of it.
-func (c *Controller) Removed(now time.Duration, size int) { c.inFlight, c.busy = c.inFlight-size, now }
-
-// Sample records the round trip of a packet of symbols.
-func (c *Controller) Sample(rtt time.Duration) {
-	r := &c.window.round
-	r.leastRTT, r.sumRTT, r.samples = min(r.leastRTT, rtt), r.sumRTT+rtt, r.samples+1
-}
-
-// Arrived records that a packet arrived, perhaps with a mark, or after it was Missed.
-func (c *Controller) Arrived(p Packet, marked, wasLate bool) {
-	c.window.arrived(p, marked, wasLate)
-	c.policer.arrived(p, wasLate)
-}
-
-// Missed records that a packet in flight is late or lost.
-func (c *Controller) Missed(p Packet) {
-	c.window.missed(p)
-	c.policer.missed(p)
-	c.credit.spend(-p.Size)
-}
-
-// Lost records a loss, on a path with a queue or without.
-func (c *Controller) Lost(p Packet, queued bool) { c.window.lost(p, queued) }

@@ -1,220 +1,148 @@
 package congestion
 
 import (
-	"math/rand/v2"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/cloudburst/cloudburst/internal/engine/wire"
+	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 )
 
 const (
-	us = time.Microsecond
-	ms = time.Millisecond
+	ms   = time.Millisecond
+	base = 200 * time.Microsecond
 )
 
-// fate is what a fluid network does to a round of so many bytes.
-type fate struct {
-	rtt    time.Duration
-	passes int                 // bytes; the rest is lost. 0: all
-	marks  func(path int) bool // nil: none
-}
+type noPayload struct{}
 
-// flow drives a backlogged Controller, one round trip at a time, over 8 paths.
+func (noPayload) Open() bool { return false }
+
+// flow is a controller whose rounds are made up. The sweep in internal/lab/sim runs it on packets.
 type flow struct {
 	Controller
-	now            time.Duration
-	n              Network
-	sent, received int
+	history recovery.History[noPayload]
+	now     time.Duration
 }
 
-func newFlow(base time.Duration) *flow {
-	f := &flow{Controller: NewController(), now: time.Second}
-	f.n = Network{RTT: base, LeastRTT: base, Unqueued: base + base/32, Timeout: 2*base + ms}
-	f.Update(f.now, f.n)
+// newFlow returns a flow that is past slow start, with a window of so many segments.
+func newFlow(segments float64) *flow {
+	f := new(flow)
+	f.history.Init(nil, base, 0)
+	f.Init(0, &f.history.Measurements)
+	f.history.Delivered = 1 << 30
+	f.window.size, f.window.threshold = segments*Segment, segments*Segment
 	return f
 }
 
-// send sends what is admitted within one round trip, and returns the packets.
-func (f *flow) send() (packets []Packet) {
-	for end := f.now + f.n.RTT; ; {
-		n, retry := f.Admit(f.now, Request{PacketSize: Segment, Packets: 64, Long: true})
-		for range n {
-			f.n.Sent++
-			f.Sent(f.now, Segment)
-			packets = append(packets, Packet{Order: f.n.Sent, Size: Segment, Path: int(f.n.Sent % 8)})
-		}
-		if n == 0 {
-			if f.Limit() != ByPacing || retry > end && len(packets) > 0 {
-				return packets
-			}
-			f.now = retry
-			f.Update(f.now, f.n)
-		}
+func (f *flow) segments() float64 { return f.window.size / Segment }
+
+// round has a backlogged flow send a window, of which the given fractions are lost and marked.
+func (f *flow) round(rtt time.Duration, lost, marked float64) {
+	size := max(f.window.size, Segment)
+	r := recovery.Round{
+		Start: f.now, Acked: int(size * (1 - lost)), Lost: int(size * lost), Marked: int(size * marked),
+		MaxInFlight: int(size), MinRTT: rtt, MarkedSentAt: f.now, LostSentAt: f.now, LostInQueue: lost > 0 && rtt > base,
 	}
+	f.now, f.limited = f.now+rtt+1, true
+	f.OnRound(f.now-1, &r)
 }
 
-func (f *flow) run(rounds int, network func(bytes int) fate) {
+// share runs rounds through a link of 10 segments in each base round trip, whose queue also holds
+// so many segments of another flow. It returns the mean window in segments.
+func (f *flow) share(rounds int, others float64) (mean float64) {
 	for range rounds {
-		start, packets := f.now, f.send()
-		fate := network(len(packets) * Segment)
-		f.now = max(f.now, start+fate.rtt)
-		for i, p := range packets {
-			if f.sent += p.Size; fate.passes != 0 && (i+1)*Segment > fate.passes {
-				f.Lost(p, fate.rtt > f.n.Unqueued)
-				f.Missed(p)
-			} else {
-				f.received += p.Size
-				f.Sample(fate.rtt)
-				f.Arrived(p, fate.marks != nil && fate.marks(p.Path), false)
-			}
-			f.Removed(f.now, p.Size)
-		}
-		f.n.Arrived, f.n.RTT = f.n.Sent, fate.rtt
-		f.Update(f.now, f.n)
+		f.round(time.Duration(max(1, (f.segments()+others)/10)*float64(base)), 0, 0)
+		mean += f.segments() / float64(rounds)
 	}
-}
-
-// link has a queue without end, in which others keep so many bytes.
-func link(rate float64, base time.Duration, others int) func(int) fate {
-	return func(bytes int) fate {
-		return fate{rtt: max(base, time.Duration(float64(bytes+others)/rate*float64(time.Second)))}
-	}
+	return mean
 }
 
 func TestLoneMessageLeavesAtOnceAndBacklogDoesNot(t *testing.T) {
-	f := newFlow(100 * us)
-	n, _ := f.Admit(f.now, Request{PacketSize: Segment, Packets: 70, Alone: true})
-	assert.Equal(t, 70, n)
-	n, _ = f.Admit(f.now, Request{PacketSize: Segment, Packets: 70})
-	assert.Equal(t, startWindow/Segment, n)
+	f := new(flow)
+	f.history.Init(nil, base, 0)
+	f.Init(0, &f.history.Measurements)
+	lone, _, _ := f.Admit(0, Request{PacketSize: Segment, Packets: 70, Alone: true})
+	backlog, _, _ := f.Admit(0, Request{PacketSize: Segment, Packets: 70})
+	assert.Equal(t, [2]int{70, 20}, [2]int{lone, backlog})
 }
 
-func TestMarksShrinkTheWindowOnlyOnMostPaths(t *testing.T) {
-	window := func(marked int) int {
-		f := newFlow(100 * us)
-		f.run(5, func(int) fate { return fate{rtt: 100 * us, marks: func(path int) bool { return path < marked }} })
-		f.run(1, func(int) fate { return fate{rtt: 100 * us} })
-		return f.Window()
-	}
-	assert.Greater(t, window(2), burstWindow)
-	assert.Less(t, window(8), startWindow)
-}
-
-// A rival like DCTCP, or like CUBIC, shares a queue that marks above 100 packets.
-func TestMarksAreAnsweredAsDeeplyAsTheRivalDoes(t *testing.T) {
-	const rate, base, threshold = 12.5e6, ms, 100 * Segment
-	for cut, gain := range map[float64]float64{0.08: 1, 0.45: increase} {
-		f, rival, theirs := newFlow(base), 50.0*Segment, 0.0
-		f.run(3000, func(bytes int) fate {
-			result := link(rate, base, int(rival))(bytes)
-			if theirs, rival = theirs+rival, rival+gain*Segment; bytes+int(rival) > threshold {
-				result.marks, rival = func(int) bool { return true }, rival*(1-cut)
-			}
-			return result
+func TestOneRuleAnswersEachRound(t *testing.T) {
+	for name, c := range map[string]struct {
+		rtt                time.Duration
+		lost, marked, loss float64
+		want               float64
+	}{
+		"nothing":                    {rtt: base, want: 101},
+		"light loss without a queue": {rtt: base, lost: 0.01, loss: 0.01, want: 101},
+		"more loss":                  {rtt: base, lost: 0.05, loss: 0.05, want: 70},
+		"loss in a queue":            {rtt: 2 * base, lost: 0.01, loss: 0.01, want: 70},
+		"most is lost":               {rtt: base, lost: 0.8, loss: 0.4, want: 20},
+		"marks in a short queue":     {rtt: 2 * base, marked: 0.1, want: 75},
+		"marks in a long queue":      {rtt: 10 * ms, marked: 0.1, want: 70},
+		"delay under the target":     {rtt: base + ms, want: 101},
+		"delay over the target":      {rtt: base + 2*ms, want: 50},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFlow(100)
+			f.history.Loss = c.loss
+			f.round(c.rtt, c.lost, c.marked)
+			assert.InDelta(t, c.want, f.segments(), 0.01)
 		})
-		share := float64(f.received) / theirs
-		assert.True(t, share > 0.4 && share < 2.5, "share %.2f beside cuts of %v", share, cut)
 	}
+}
+
+func TestLossLeavesShortMessagesAlone(t *testing.T) {
+	f := newFlow(144)
+	f.history.Loss = 0.2
+	f.OnRound(base, &recovery.Round{Acked: 40 * Segment, Lost: 10 * Segment, LostInQueue: true, MaxInFlight: 50 * Segment})
+	assert.InDelta(t, 144, f.segments(), 0.01)
 }
 
 func TestOwnQueueStaysShort(t *testing.T) {
-	const rate, base = 12.5e6, 2 * ms
-	f, network := newFlow(base), link(rate, base, 0)
-	f.run(30, network)
-	start, before := f.now, f.received
-	for range 500 {
-		f.run(1, network)
-		require.Less(t, f.n.RTT, base+2*bulkQueue)
+	assert.Less(t, newFlow(500).share(1000, 0), 60.0, "the target is a window of 60 segments")
+}
+
+func TestAnothersQueueIsNotYieldedToAndItsEndIsNoticed(t *testing.T) {
+	f := newFlow(200)
+	assert.Greater(t, f.share(1000, 400), 200.0)
+	f.share(500, 0)
+	assert.Less(t, f.share(500, 0), 60.0)
+}
+
+func TestOnlyHeavyLossTakesTheWindowBelowOnePacket(t *testing.T) {
+	f := newFlow(100)
+	for _, f.history.Loss = range []float64{0.2, 0.5} {
+		require.False(t, f.BelowOnePacket())
+		for range 100 {
+			f.round(base, 0.4, 0)
+		}
 	}
-	assert.Greater(t, float64(f.received-before)/(f.now-start).Seconds(), 0.95*rate)
-}
+	assert.True(t, f.BelowOnePacket())
+	assert.InDelta(t, 1.25*minRate, f.Rate(), minRate/4)
 
-func TestForeignQueueIsNotYieldedToAndItsEndIsNoticed(t *testing.T) {
-	const rate, base, others = 12.5e6, 2 * ms, 1 << 20
-	f := newFlow(base)
-	f.run(30, link(rate, base, 0))
-	f.run(100, link(rate, base, others))
-	require.True(t, f.window.delay.foreign)
-	require.Greater(t, f.Window(), 40*Segment)
-
-	f.run(100, link(rate, base, 0))
-	assert.False(t, f.window.delay.foreign)
-	assert.Less(t, f.n.RTT, base+2*bulkQueue)
-}
-
-// The rival's queue was there before our first packet, and grows slowly.
-func TestRivalThatTakesWhatEachCutFreesIsNotYieldedTo(t *testing.T) {
-	const rate, base = 125e6, 5 * ms
-	f, rival, least := newFlow(base), 330*Segment, maxWindow
-	f.run(20, link(rate, base, rival))
-	f.run(400, func(bytes int) fate {
-		rival, least = rival+Segment, min(least, f.Window())
-		return link(rate, base, rival)(bytes)
-	})
-	assert.Greater(t, least, 60*Segment)
-}
-
-func TestPolicerIsMetFarBelowOnePacketARoundTrip(t *testing.T) {
-	const rate, bucket = 125e3, 10 * Segment
-	f := newFlow(100 * us)
-	tokens, filled := float64(bucket), f.now
-	police := func(bytes int) fate {
-		tokens, filled = min(tokens+rate*(f.now-filled).Seconds(), bucket), f.now
-		passes := min(bytes, int(tokens)/Segment*Segment)
-		tokens -= float64(passes)
-		return fate{rtt: 100 * us, passes: max(passes, 1)}
+	f.history.Loss = 0
+	var took float64 // seconds
+	for f.BelowOnePacket() {
+		took += Segment / f.Rate()
+		f.round(base, 0, 0)
 	}
-	f.run(300, police)
-	start, sent, received := f.now, f.sent, f.received
-	f.run(1000, police)
-	assert.Less(t, float64(f.sent-sent)/float64(f.received-received), 1.3)
-	assert.Greater(t, float64(f.received-received)/(f.now-start).Seconds(), 0.8*rate)
+	assert.Less(t, took, 1.0)
 }
 
-func TestLossThatNoRateCuresIsNotTakenForAPolicer(t *testing.T) {
-	for _, loss := range []float64{0.1, 0.2, 0.35, 0.5} {
-		f, random := newFlow(100*us), rand.New(rand.NewPCG(1, 2))
-		const rounds = 20_000
-		start := f.now
-		f.n.Loss = loss
-		f.run(rounds, func(bytes int) fate {
-			passes := 1
-			for range bytes / Segment {
-				if random.Float64() >= loss {
-					passes += Segment
-				}
-			}
-			return fate{rtt: 100 * us, passes: passes}
-		})
-		assert.Less(t, f.now-start, 2*rounds*100*us, "loss %v", loss)
+func TestEmptyLinkIsFilledWithinFortyRounds(t *testing.T) {
+	f := newFlow(2)
+	for range 40 {
+		f.round(base, 0, 0)
 	}
+	assert.Greater(t, f.segments(), 2000.0)
 }
 
-func TestCreditHoldsUntilItIsRaisedOrLapses(t *testing.T) {
-	f, r := newFlow(100*us), Request{PacketSize: Segment, Packets: 64, Alone: true}
-	admitted := func() int {
-		n, _ := f.Admit(f.now, r)
-		return n
+func TestIdleSenderReturnsToTheFirstWindow(t *testing.T) {
+	for _, segments := range []float64{0.01, 10_000} {
+		f := newFlow(segments)
+		f.Update(100 * ms)
+		assert.Equal(t, burstWindow, f.Window())
 	}
-	f.Allow(f.now, wire.Credit{Serial: 2, Bytes: 0})
-	require.Zero(t, admitted())
-	require.Equal(t, ByCredit, f.Limit())
-
-	require.True(t, f.ShouldAsk(f.now, 64*Segment))
-	f.Asked(f.now, 64*Segment)
-	require.False(t, f.ShouldAsk(f.now, 64*Segment))
-	require.True(t, f.ShouldAsk(f.AskAt(), 64*Segment), "the question may be lost")
-
-	f.Allow(f.now, wire.Credit{Serial: 1, Bytes: wire.Unlimited})
-	require.Zero(t, admitted(), "an overtaken credit")
-	f.Sent(f.now, Segment)
-	f.Allow(f.now, wire.Credit{Serial: 3, Bytes: 11 * Segment})
-	require.Equal(t, 10, admitted(), "what is in flight counts")
-
-	f.Update(f.now+creditLifetime, f.n)
-	require.Equal(t, 64, admitted())
 }

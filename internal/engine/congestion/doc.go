@@ -1,9 +1,8 @@
-// Package congestion decides how much may be sent.
+// Package congestion decides how fast a session may send.
 //
-// A [Controller] belongs to one session's sender: its window, its pace, and the
-// credit that the receiver gave it. An [GrantScheduler] belongs to one receiving
-// endpoint, and gives those credits.
+// A [Controller] keeps one congestion window for all the session's paths and connections,
+// and paces packets by it. It reads the measurements of package recovery, and changes the
+// window once in each round trip. docs/sending.md gives the rules with their sources.
 //
-// It is arithmetic on events. It knows no packet format, connection or address,
-// and reads no clock. Sizes are bytes of UDP payload, and rates are bytes/s.
+// Sizes are bytes of UDP payload, and rates are bytes/s.
 package congestion

@@ -2,37 +2,39 @@ package congestion
 
 import "time"
 
-// pacer is a token bucket. It is as deep as a whole burst on a quiet network,
-// where long batches save system calls, and grows shallower with each sign that
-// a queue is short.
+const (
+	// A sender that is held back sends batches of maxQuantum bytes, or of what the pace allows
+	// in quantumTime if that is less.
+	maxQuantum  = 16 * Segment
+	quantumTime = 500 * time.Microsecond
+	// minPause is the shortest wait that is worth a timer.
+	minPause = 20 * time.Microsecond
+)
+
+// quantum returns the bytes in one batch.
+func quantum(rate float64, window int) int {
+	return min(maxQuantum, window/8, int(rate*quantumTime.Seconds()))
+}
+
+// pacer is a token bucket, in bytes.
 type pacer struct {
-	tokens  int // may be negative
-	depth   int
-	filled  time.Duration
-	waiting bool // the sender has stopped for tokens
+	tokens   int // negative after an overdraft
+	filledAt time.Duration
+	waiting  bool // the sender has stopped for tokens
 }
 
-func newPacer() pacer { return pacer{tokens: burstWindow, depth: burstWindow} }
-
-// fill adds tokens up to now. A sender that woke late may catch up, by a window
-// at most; otherwise a busy host would never reach its rate.
-func (p *pacer) fill(now time.Duration, rate float64, window int) {
-	most := max(p.depth, p.tokens)
-	if p.waiting {
-		most = max(most, window)
+// fill adds the tokens earned up to now.
+//
+// A backlogged sender can save up only a few packets, so that its bursts fit a short queue.
+// Any other can save a whole window, and so sends a short message at once. One that waited for
+// tokens and was woken late may catch up, or a busy host would never reach its rate.
+func (p *pacer) fill(now time.Duration, rate float64, window int, backlogged bool) {
+	depth := window
+	if backlogged && !p.waiting {
+		depth = max(quantum(rate, window), int(rate*minPause.Seconds()))
 	}
-	if earned := rate * (now - p.filled).Seconds(); earned >= 1 {
-		p.tokens, p.filled = int(min(float64(p.tokens)+earned, float64(most))), now
+	if earned := rate * (now - p.filledAt).Seconds(); earned >= 1 {
+		p.tokens, p.filledAt = int(min(float64(p.tokens)+earned, float64(max(depth, Segment)))), now
 	}
+	p.waiting = false
 }
-
-func (p *pacer) tighten() { p.setDepth(min(p.depth, max(p.depth/4, 8*Segment))) }
-func (p *pacer) loosen()  { p.setDepth(min(p.depth+p.depth/32, burstWindow)) }
-
-// restrict suits a policer, whose own bucket may be small.
-func (p *pacer) restrict() { p.setDepth(4 * Segment) }
-
-func (p *pacer) setDepth(depth int) { p.depth, p.tokens = depth, min(p.tokens, depth) }
-
-// rest lets a sender that was idle send its window at once.
-func (p *pacer) rest(window int) { p.tokens = max(p.tokens, min(window, burstWindow)) }

@@ -4,284 +4,152 @@ import (
 	"math"
 	"time"
 
-	"github.com/cloudburst/cloudburst/internal/engine/timer"
+	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 )
 
 const (
-	// burstWindow is where a window starts, and returns to after a pause. It
-	// lets a full message and its repairs leave at once, with room for another.
-	burstWindow = 144 * Segment
-	// startWindow is what of it a backlog may use before anything has arrived.
-	startWindow = 20 * Segment
-	minWindow   = 2 * Segment
-	maxWindow   = 256 << 20
+	// minWindow is the least that ordinary congestion leaves of the window. Heavy loss can take
+	// it down to what minRate needs, because two packets in a round trip of 100 µs are still
+	// 230 Mbit/s, and a rate limit may allow far less.
+	minWindow = 2 * Segment
+	minRate   = 16 * Segment
+	maxWindow = 256 << 20
 
-	// CUBIC's constants (RFC 9438): the part of the window that congestion takes,
-	// the segments that it gains in a round at least, and segments/s³.
-	decrease = 0.3
-	increase = 0.53
-	cubic    = 0.4
+	// Loss below lightLoss is put down to faulty links, unless a queue shows.
+	lightLoss = 0.03
+	heavyLoss = 0.25
 
-	// slowStartQueue is the least queueing delay that ends slow start.
-	slowStartQueue = 400 * time.Microsecond
-	// maxFlows is the most TCP flows that a session's connections count for.
-	maxFlows = 4
-	// tolerance is the loss that we put down to faults, while no queue shows.
-	tolerance = 0.03
+	// CUBIC's constants (RFC 9438): what a decrease leaves of the window, the least growth in
+	// segments for each round trip, and the curve's scale in segments/s³.
+	cubicBeta  = 0.7
+	cubicAlpha = 0.53
+	cubicC     = 0.4
+	// dctcpGain is the weight of one round in the fraction of marked bytes (RFC 8257).
+	dctcpGain = 1.0 / 16
+
+	// Switches that are set up for DCTCP mark when the queue is well under classicDelay. Where it is
+	// longer, the other flows take a mark for a loss (RFC 3168), and DCTCP's answer would starve them.
+	classicDelay = 3 * time.Millisecond
+
+	// emptyRounds is how many rounds in a row without a queue show that the link has room.
+	emptyRounds = 8
 )
 
-// window bounds the bytes in flight, and acts once for each round trip. It
-// answers marks as DCTCP does and loss as CUBIC does, and otherwise keeps its
-// own queue short. A bottleneck sees about one flow for each backlogged
-// connection, up to maxFlows, however many paths cross it.
-//
-// Loss leaves traffic that does not fill the window alone, unless most of it goes
-// missing: repairs answer a stray loss, and a smaller window would only stretch
-// the next message over more round trips.
+// window is the congestion window, and what decides its changes.
 type window struct {
-	size      int
-	threshold int    // slow start ends here
-	proven    int    // no more than this is usable by a backlog; it grows with what arrives
-	cutOrder  uint64 // packets up to this order left before the last cut
-	wasFull   bool   // in the round before
-	wasPoor   bool   // likewise: more went missing than arrived
-	round     round
-	undo      undo
-	delay     delayWatch
-	marks     markWatch
+	size      float64       // bytes
+	threshold float64       // slow start ends here
+	cutAt     time.Duration // when size last fell; signals from packets sent before are stale
 
-	peak     int // the size at the last loss or classic mark; 0: forgotten
-	peakTime time.Duration
+	peak  float64 // CUBIC's W_max; 0 unless the last decrease was CUBIC's
+	alpha float64 // DCTCP's recent fraction of marked bytes; 0 if the network has not lately marked
+	empty int     // rounds in a row without a queue
+	delay delayControl
 }
 
-// undo takes back a cut for packets that were only late, as after a stall of
-// either process.
-type undo struct {
-	size, threshold int
-	bytes           int // that must still turn up; 0 if there is nothing to take back
+func newWindow(now time.Duration) window {
+	return window{size: burstWindow, threshold: maxWindow, cutAt: now - 1}
 }
 
-type round struct {
-	end              uint64 // over when a packet beyond this order arrives
-	flows            int    // connections that were held back; 0 if none was
-	long             bool   // a long flow had something to send
-	acked, missed    int    // bytes that left after the last cut
-	most             int    // bytes in flight
-	all, marked      int    // bytes that arrived, whenever they left
-	paths            uint32 // that those in acked took
-	fresh            bool   // one of those was marked
-	lost             bool
-	congested        bool // lost on a path with a queue
-	leastRTT, sumRTT time.Duration
-	samples          int
-}
+func (w *window) inSlowStart() bool { return w.size < w.threshold }
 
-// meanRTT needs a sample.
-func (r *round) meanRTT() time.Duration { return r.sumRTT / time.Duration(r.samples) }
-
-// outcome is what a round has shown.
-type outcome uint8
-
-const (
-	unknown outcome = iota
-	clean
-	congested
-)
-
-func newWindow() window {
-	return window{size: burstWindow, threshold: maxWindow, proven: startWindow, marks: newMarkWatch(), round: round{leastRTT: timer.Never}}
-}
-
-func (w *window) usable() int { return min(w.size, w.proven) }
-
-func (w *window) backlogged() bool { return w.round.flows > 0 || w.wasFull }
-
-// fill notes that so many connections are held back, and at least one.
-func (w *window) fill(conns int) { w.round.flows = min(max(w.round.flows, conns, 1), maxFlows) }
-
-// use notes the bytes in flight. A flow that only the reader's window holds back
-// is as long as any.
-func (w *window) use(inFlight int) {
-	if w.round.most = max(w.round.most, inFlight); inFlight > burstWindow {
-		w.fill(1)
+// onRound applies the first rule that fits the round.
+//
+// Loss leaves a sender alone that is not backlogged, unless most of a burst is lost. Its
+// repairs cover a stray loss, and a smaller window would only spread its next message over
+// more round trips.
+func (w *window) onRound(now time.Duration, r *recovery.Round, net *recovery.Measurements, backlogged bool) {
+	w.updateAlpha(r)
+	lost := backlogged && r.Lost > 0 && (r.LostInQueue || net.Loss > lightLoss)
+	marked := r.Marked > 0 && r.MarkedSentAt >= w.cutAt
+	floor := min(minRate*roundTrip(net).Seconds(), minWindow)
+	if w.size = max(w.size, floor); net.Loss < heavyLoss {
+		floor = min(w.size, minWindow)
 	}
-}
-
-// rest moves the window toward burstWindow, by a factor of two for every two
-// timeouts in which nothing was sent.
-func (w *window) rest(idle, timeout time.Duration) {
-	steps := int(min(idle/(2*timeout), 16))
-	if w.size < burstWindow {
-		w.size = min(w.size<<min(steps, 8), burstWindow)
-	} else {
-		w.size = max(w.size>>steps, burstWindow)
-	}
-	w.wasFull, w.wasPoor, w.round.flows, w.peak = false, false, 0, 0
-}
-
-func (w *window) arrived(p Packet, marked, wasLate bool) {
-	r := &w.round
-	if r.all += p.Size; marked {
-		r.marked += p.Size
-	}
-	if p.Order <= w.cutOrder {
-		if u := &w.undo; wasLate && u.bytes > 0 {
-			if u.bytes = max(0, u.bytes-p.Size); u.bytes == 0 {
-				w.size, w.threshold = max(w.size, u.size), u.threshold
-			}
-		}
-		return
-	}
-	r.acked += p.Size
-	if r.paths |= 1 << p.Path; marked {
-		r.fresh = true
-		w.marks.paths[0] |= 1 << p.Path
+	// Where the network marks, that is the better signal: delay also rises with queues on the way
+	// back. And the round after a decrease still shows the queue from before it.
+	target := w.size
+	if backlogged && w.alpha == 0 && r.MinRTT > 0 && r.Start > w.cutAt {
+		target = w.delay.onRound(now, w.size, r, net)
 	}
 	switch {
-	case r.congested || w.marks.everywhere(r):
-	case w.proven < w.size:
-		w.proven += p.Size
-	case w.size < w.threshold && w.backlogged():
-		w.size = min(w.size+p.Size, w.threshold)
-		w.proven = max(w.proven, w.size)
+	case r.Lost > r.Acked && r.Lost >= burstWindow/4:
+		// After an incast or an outage, what got through is what there is room for.
+		threshold := min(w.threshold, float64(r.Lost)/2)
+		w.decrease(now, max(min(w.size/2, float64(r.Acked)), min(w.size, minWindow)))
+		w.threshold = max(w.size, threshold)
+	case lost && r.LostSentAt >= w.cutAt, marked && backlogged && r.MinRTT-net.RTT.Min() > classicDelay:
+		w.cubicDecrease(now, floor)
+	case marked:
+		w.decrease(now, max(w.size*(1-w.alpha/2), floor))
+	case target < w.size:
+		w.decrease(now, target)
+	case target > w.size:
+		w.threshold = max(w.threshold, target) // slow start takes the window back
+	case !backlogged:
+		w.size = max(w.size, min(w.size+float64(r.Acked), burstWindow))
+	case !lost || w.size < minWindow:
+		w.increase(now, r, net)
 	}
 }
 
-func (w *window) missed(p Packet) {
-	if p.Order > w.cutOrder {
-		w.round.missed += p.Size
-	}
-}
-
-func (w *window) lost(p Packet, queued bool) {
-	if p.Order > w.cutOrder {
-		w.round.lost = true
-		w.round.congested = w.round.congested || queued
-	}
-}
-
-// update closes the round if it is over.
-func (w *window) update(now time.Duration, n *Network) (o outcome) {
-	r := &w.round
-	if n.Arrived <= r.end {
-		return unknown
-	}
-	// A short burst that meets one full queue also misses most of its packets, so
-	// that alone is not enough.
-	poor := r.missed > r.acked && r.missed >= min(8*Segment, w.usable()/2)
-	if w.marks.endRound(r); r.marked > 0 {
-		w.delay.blur()
-	}
-	switch o = congested; {
-	case poor && (r.missed >= burstWindow/4 || w.wasPoor):
-		// An incast or an outage. What got through is what there is room for.
-		before := undo{w.size, w.threshold, r.missed / 2}
-		w.cut(n, min(w.size/2, r.acked))
-		w.threshold, w.undo = max(w.size, min(r.missed/2, before.threshold)), before
-	case w.backlogged() && (r.congested || r.lost && n.Loss > tolerance):
-		w.delay.blur()
-		w.backOff(now, n, decrease)
-	case w.marks.everywhere(r):
-		if part := w.marks.classicCut(r); part > 0 && r.long && n.RTT > classicRTT {
-			w.backOff(now, n, part)
-		} else {
-			w.shrink(n, w.marks.alpha/2)
-		}
-	default:
-		w.marks.calmRound(r)
-		o = w.steer(now, n)
-	}
-	if r.flows > 0 {
-		w.size = min(w.size, max(3*r.most, burstWindow))
-	}
-	w.wasFull, w.wasPoor = r.flows > 0, poor
-	*r = round{end: n.Sent, leastRTT: timer.Never}
-	return o
-}
-
-// steer handles a round without loss or marks.
-func (w *window) steer(now time.Duration, n *Network) outcome {
-	r := &w.round
-	if !w.backlogged() {
-		switch {
-		case w.size > burstWindow && r.acked < w.size/2:
-			w.size -= (w.size - burstWindow) / 16
-		case w.size < burstWindow:
-			w.size = min(w.size+r.acked/4, burstWindow)
-		}
-		return clean
-	}
-	if r.leastRTT == timer.Never {
-		w.grow(now, n)
-		return clean
-	}
-	if !w.marks.seen() && r.acked > 0 {
-		before := min(w.usable(), max(r.most, r.all, minWindow))
-		switch size := w.delay.judge(now, before, r.leastRTT, r.meanRTT(), n.LeastRTT); {
-		case size < before:
-			w.cut(n, size)
-			w.peak = 0
-			return unknown
-		case size > before: // somebody else's queue had made us yield
-			w.threshold = max(w.threshold, size)
-			return unknown
-		}
-	}
-	// Leave slow start when even the fastest path has a queue, unless it is not ours.
-	if w.usable() < w.threshold && !w.delay.foreign && r.leastRTT > n.LeastRTT+max(n.LeastRTT/4, slowStartQueue) {
-		w.size = min(w.size, w.proven)
-		w.threshold = w.size
-	}
-	w.grow(now, n)
-	return clean
-}
-
-// grow adds a round's gain to a window that is in use and past slow start.
-func (w *window) grow(now time.Duration, n *Network) {
-	if !w.backlogged() || w.size < w.threshold || w.size > w.usable() || w.delay.yielding() {
-		return
-	}
-	gain := float64(max(w.round.flows, 1) * Segment)
-	if r := &w.round; r.marked > 0 {
-		gain *= 1 - float64(r.marked)/float64(r.all)
-	}
+func (w *window) updateAlpha(r *recovery.Round) {
 	switch {
+	case r.Marked > 0 && w.alpha == 0:
+		w.alpha = 0.5
+	case r.Acked > 0:
+		if w.alpha += dctcpGain * (float64(r.Marked)/float64(r.Acked) - w.alpha); w.alpha < 1.0/1024 {
+			w.alpha = 0
+		}
+	}
+}
+
+func (w *window) decrease(now time.Duration, size float64) {
+	w.size, w.threshold, w.cutAt, w.peak, w.empty = size, size, now, 0, 0
+}
+
+func (w *window) cubicDecrease(now time.Duration, floor float64) {
+	peak := w.size
+	if peak < w.peak { // leave room for a new flow (RFC 9438 §4.7)
+		peak *= (1 + cubicBeta) / 2
+	}
+	w.decrease(now, max(w.size*cubicBeta, floor))
+	w.peak = peak
+}
+
+// increase grows the window of a backlogged sender after a round without congestion.
+func (w *window) increase(now time.Duration, r *recovery.Round, net *recovery.Measurements) {
+	if w.empty++; r.Marked > 0 || net.RTT.ShowsQueue(r.MinRTT) {
+		w.empty = 0
+	}
+	var gain float64
+	switch {
+	case w.size < minWindow:
+		// A round is now one packet, and may last many round trips. A fixed step would be a leap.
+		gain = w.size / 16 * float64(r.Acked) / Segment
+	case w.inSlowStart():
+		gain = min(float64(r.Acked), w.threshold-w.size)
+	case w.empty >= emptyRounds:
+		// Adding segments would take minutes to fill a long, fast link after a fault has ended.
+		gain = max(w.size*min(float64(w.empty-emptyRounds)/32, 0.25), Segment)
 	case w.peak > 0:
-		k := math.Cbrt(float64(max(w.peak-w.threshold, 0)) / Segment / cubic)
-		t := (now - w.peakTime + n.RTT).Seconds() - k
-		gain = max(increase*gain, min(float64(w.peak-w.size)+cubic*t*t*t*Segment, float64(w.size)/4))
-	case !w.marks.seen() && w.delay.hasCalls(now) && !w.delay.foreign:
-		gain = Segment / 2
+		k := math.Cbrt(max(w.peak-w.threshold, 0) / Segment / cubicC)
+		t := (now - w.cutAt + roundTrip(net)).Seconds() - k
+		gain = max(cubicAlpha*Segment, min(w.peak+cubicC*t*t*t*Segment-w.size, w.size/4))
+	default:
+		gain = Segment
 	}
-	if !w.marks.seen() && w.round.leastRTT <= n.Unqueued {
-		// No queue: a long, fast pipe would take minutes to fill by segments.
-		gain = max(gain, float64(w.size)/32)
-	}
-	w.size = min(w.size+int(gain), maxWindow)
-	w.proven = max(w.proven, w.size)
+	// A window that is not used proves nothing, and must not grow for ever (RFC 7661).
+	w.size = min(w.size+gain, max(3*float64(r.MaxInFlight), burstWindow), maxWindow)
 }
 
-// backOff answers a loss, or a mark that stands for one.
-func (w *window) backOff(now time.Duration, n *Network, part float64) {
-	peak := min(w.size, w.proven)
-	if peak < w.peak { // leave room for a newcomer (RFC 9438 §4.7)
-		peak -= int(float64(peak)*part/2) / max(w.round.flows, 1)
+// onIdle moves the window toward burstWindow, by a factor of two for each timeout in which
+// the sender had nothing to send.
+func (w *window) onIdle(periods int) {
+	if w.size < burstWindow {
+		w.size = min(math.Ldexp(w.size, periods), burstWindow)
+	} else {
+		w.size = max(math.Ldexp(w.size, -periods), burstWindow)
 	}
-	w.shrink(n, part)
-	w.peak, w.peakTime = peak, now
-}
-
-// shrink takes a part of the window of one of the flows.
-func (w *window) shrink(n *Network, part float64) {
-	size := w.size
-	if w.backlogged() {
-		size = min(size, w.proven)
-	}
-	w.cut(n, size-int(float64(size)*part)/max(w.round.flows, 1))
 	w.peak = 0
-}
-
-func (w *window) cut(n *Network, size int) {
-	w.size = max(size, minWindow)
-	w.threshold, w.cutOrder, w.undo = w.size, n.Sent, undo{}
 }

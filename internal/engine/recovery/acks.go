@@ -7,108 +7,109 @@ import (
 	"github.com/cloudburst/cloudburst/internal/engine/wire"
 )
 
-// feedbackEvery is the most packets that arrive before feedback leaves.
-const feedbackEvery = 32
+const (
+	// ShortAckDelay is how long an ACK waits while the sender may have a loss to repair (§5).
+	ShortAckDelay = 200 * time.Microsecond
+	// LongAckDelay is how long it waits otherwise, in the hope of leaving with data.
+	LongAckDelay = time.Millisecond
+	// ackEvery is the most packets that arrive before an ACK leaves.
+	ackEvery = 32
+)
 
 // ECN codepoints.
 const notECT, ce = 0b00, 0b11
 
-// AckTracker records the counted packets that arrive (§5). The zero value is ready.
+// AckTracker records the ack-eliciting packets that arrive (§5). The zero value is ready.
 type AckTracker struct {
-	SeqOrigin uint32 // as in Config
+	SeqOrigin uint32 // where sequence numbers and counts start
 
-	slots   []arrivals
-	packets int  // since the last report
-	urgent  bool // the report must leave with the next flush
-	back    int  // the slot of the latest urgent probe, plus one
+	slots     []received
+	packets   int  // since the last ACK
+	gap       bool // one of those skipped a sequence number
+	immediate bool // the ACK must leave with the next flush
+	probed    int  // the slot of the latest probe, plus one
 }
 
-// arrivals records the counted packets that came on one path.
-type arrivals struct {
+// received records the packets that came on one path.
+type received struct {
 	highest uint32
 	count   uint32
 	recent  uint64
 	marks   uint16        // packets with CE
 	plain   bool          // highest had neither ECT nor CE
 	at      time.Duration // when highest came
-	// repeats is how many more feedback frames report this path. It is two after
-	// news, so that one lost frame costs nothing.
+	// repeats is how many more ACK frames include this path. It is two after a packet has
+	// come, so that one lost frame costs nothing.
 	repeats uint8
 }
 
-// Gap returns how many packets a counted one skips on its path.
-func (r *AckTracker) Gap(h *framing.Header) int {
-	if int(h.Path) >= len(r.slots) {
-		return 0
+// Received records a packet that reached the host at the given time, and reports whether
+// it is new.
+func (t *AckTracker) Received(at time.Duration, h *framing.Header, ecn uint8) bool {
+	for len(t.slots) <= int(h.Path) {
+		t.slots = append(t.slots, received{highest: t.SeqOrigin, count: t.SeqOrigin})
 	}
-	return max(int(int32(h.Seq-r.slots[h.Path].highest))-1, 0)
-}
-
-// Arrived records a counted packet that reached the host at the given time, and
-// reports whether it is new.
-func (r *AckTracker) Arrived(at time.Duration, h *framing.Header, ecn uint8) bool {
-	for len(r.slots) <= int(h.Path) {
-		r.slots = append(r.slots, arrivals{highest: r.SeqOrigin, count: r.SeqOrigin})
-	}
-	a := &r.slots[h.Path]
-	if ahead := int32(h.Seq - a.highest); ahead > 0 {
-		a.highest, a.recent, a.at = h.Seq, a.recent<<ahead|1, at
-		a.plain = ecn == notECT
-	} else if bit := uint64(1) << -int64(ahead); a.recent&bit == 0 {
-		a.recent |= bit
+	r := &t.slots[h.Path]
+	if ahead := int32(h.Seq - r.highest); ahead > 0 {
+		r.highest, r.recent, r.at, r.plain = h.Seq, r.recent<<ahead|1, at, ecn == notECT
+		t.gap = t.gap || ahead > 1
+	} else if bit := uint64(1) << -int64(ahead); r.recent&bit == 0 {
+		r.recent |= bit
 	} else {
 		return false
 	}
 	if ecn == ce {
-		a.marks++
+		r.marks++
 	}
-	a.count++
-	a.repeats = 2
-	r.packets++
-	r.urgent = r.urgent || h.Urgent || r.packets >= feedbackEvery
-	if h.Urgent && r.packets <= 2 { // a probe, and not the end of a burst
-		r.back = int(h.Path) + 1
+	r.count++
+	r.repeats = 2
+	t.packets++
+	t.immediate = t.immediate || h.Urgent || t.packets >= ackEvery
+	if h.Urgent && t.packets <= 2 { // otherwise it is the end of a burst
+		t.probed = int(h.Path) + 1
 	}
 	return true
 }
 
-// Waiting reports whether there is news.
-func (r *AckTracker) Waiting() bool { return r.packets > 0 }
+// Pending reports whether a packet waits for its ACK.
+func (t *AckTracker) Pending() bool { return t.packets > 0 }
 
-// Urgent reports whether it must leave at once.
-func (r *AckTracker) Urgent() bool { return r.urgent }
+// Gap reports whether such a packet has shown that another is missing.
+func (t *AckTracker) Gap() bool { return t.gap }
 
-// Back returns the slot that brought an urgent probe since the last Flushed.
-// The peer hears on it.
-func (r *AckTracker) Back() (slot int, ok bool) { return r.back - 1, r.back > 0 }
+// Immediate reports whether the ACK must leave at once.
+func (t *AckTracker) Immediate() bool { return t.immediate }
 
-// Flushed notes that all news has left.
-func (r *AckTracker) Flushed() { r.urgent, r.back = false, 0 }
+// Probed returns the path on which a probe has come since the last call of Flushed.
+func (t *AckTracker) Probed() (slot int, ok bool) { return t.probed - 1, t.probed > 0 }
 
-// AppendReports appends the reports that are due. They stay due until Reported.
-func (r *AckTracker) AppendReports(now time.Duration, reports []framing.Report) []framing.Report {
-	for slot := range r.slots {
-		if a := &r.slots[slot]; a.repeats > 0 {
-			reports = append(reports, framing.Report{Path: uint8(slot), Highest: a.highest, Count: a.count, Recent: a.recent, Hold: now - a.at})
+// Flushed notes that nothing is pending any more.
+func (t *AckTracker) Flushed() { t.immediate, t.probed = false, 0 }
+
+// AppendAcks appends the ACKs that are due. They stay due until Acked is called.
+func (t *AckTracker) AppendAcks(now time.Duration, acks []framing.Report) []framing.Report {
+	for slot := range t.slots {
+		if r := &t.slots[slot]; r.repeats > 0 {
+			acks = append(acks, framing.Report{Path: uint8(slot), Highest: r.highest, Count: r.count, Recent: r.recent, Hold: now - r.at})
 		}
 	}
-	return reports
+	return acks
 }
 
-// AppendMarks appends what ECN adds to the reports that are due, if anything.
-func (r *AckTracker) AppendMarks(marks []wire.Mark) []wire.Mark {
-	for slot := range r.slots {
-		if a := &r.slots[slot]; a.repeats > 0 && (a.plain || a.marks != 0) {
-			marks = append(marks, wire.Mark{Path: uint8(slot), Plain: a.plain, Count: a.marks})
+// AppendMarks appends the ECN counts for the ACKs that are due, where there is something to say.
+func (t *AckTracker) AppendMarks(marks []wire.Mark) []wire.Mark {
+	for slot := range t.slots {
+		if r := &t.slots[slot]; r.repeats > 0 && (r.plain || r.marks != 0) {
+			marks = append(marks, wire.Mark{Path: uint8(slot), Plain: r.plain, Count: r.marks})
 		}
 	}
 	return marks
 }
 
-// Reported notes that the result of AppendReports is on its way.
-func (r *AckTracker) Reported() {
-	for slot := range r.slots {
-		r.slots[slot].repeats -= min(r.slots[slot].repeats, 1)
+// Acked notes that the result of AppendAcks has been sent.
+func (t *AckTracker) Acked() {
+	for slot := range t.slots {
+		t.slots[slot].repeats -= min(t.slots[slot].repeats, 1)
 	}
-	r.packets = 0
+	t.packets, t.gap = 0, false
 }

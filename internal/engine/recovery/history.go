@@ -1,258 +1,255 @@
 package recovery
 
 import (
-	"log/slog"
 	"time"
 
-	"github.com/cloudburst/cloudburst/internal/engine/timer"
+	"github.com/cloudburst/cloudburst/internal/ring"
 	"github.com/cloudburst/cloudburst/paths"
 )
 
-const (
-	// initialRate is the delivery rate before any is measured: 1 Gbit/s in bytes/s.
-	initialRate = 125e6
-	// After n packets in a row have arrived, we expect to lose one in n at least.
-	// That follows the onset of loss sooner than a mean can. The run starts at
-	// firstRun, and counts as shortestRun to longestRun.
-	shortestRun, firstRun, longestRun = 50, 200, 1000
-)
+// MaxPriorities is the number of network priorities that a History tells apart.
+const MaxPriorities = 8
 
-// Payload names what a packet carries. The zero value is nothing, as in a ping.
+// Payload names the data in a packet. The zero value means none, as in a ping.
 type Payload interface {
 	comparable
-	// Open reports whether more of the same is still wanted.
+	// Open reports whether the receiver still lacks the message that the data is part of.
 	Open() bool
 }
 
-// Sender is who sends the packets that a History records.
-type Sender[T Payload] interface {
-	// Settle takes the event on a packet. It must not call the History.
-	Settle(now time.Duration, v Event[T])
-	// Ping sends a counted packet without payload.
-	Ping(now time.Duration, p Ping)
-	// Retry may send more of the payload on a slot, as an urgent packet, and
-	// reports whether it did.
-	Retry(now time.Duration, payload T, slot int) bool
-	// Backlogged reports whether it has more to send than the paths take.
-	Backlogged() bool
+// Listener hears what becomes of the packets in a History.
+type Listener[T Payload] interface {
+	// OnPacketEvent must not keep e, and must not send or acknowledge packets.
+	OnPacketEvent(now time.Duration, e *Event[T])
 }
 
-// Ping describes a packet that is sent only to be reported.
-type Ping struct {
-	Slot     int
-	Priority int
-	Urgent   bool
-	Trial    bool // its loss says nothing of the path
-	ECT      bool // whatever History.ECT says
-	Size     int  // pad to this size; 0: any
-}
-
-// MaxPriorities is the number of priorities that a History tells apart.
-const MaxPriorities = 8
-
-// Packet describes a counted packet that leaves.
+// Packet describes an ack-eliciting packet.
 type Packet[T Payload] struct {
 	Payload  T
-	Size     int
-	Priority int // its priority in the network, from 0; lower priorities may overtake it
-	ECT      bool
-	Trial    bool
+	Size     int32 // bytes of UDP payload
+	Priority uint8 // in the network, from 0; a lower number may overtake a higher one
+	ECT      bool  // it is ECN-capable
+
+	// Trial marks a probe of the MTU or of ECN. Its loss says nothing about the path.
+	Trial bool
 }
 
-// arrival is the latest packet to leave, of those that have arrived.
-type arrival struct {
-	order      uint64
-	rtt, stall time.Duration // in the network, and in the hosts
+// HasPayload reports whether the packet carries data.
+func (p *Packet[T]) HasPayload() bool {
+	var none T
+	return p.Payload != none
 }
 
-// Fate is what became of a packet.
-type Fate uint8
+// Outcome is what became of a packet.
+type Outcome uint8
 
-// A packet that is Late or Abandoned gets a second event in the end.
+// A packet that is Late or Abandoned is later reported again, as Acked or Lost.
 const (
-	Arrived   Fate = iota
-	Late           // overdue, while later packets have arrived on other paths
-	Lost           // it will not arrive
-	Abandoned      // its path has a new route
+	Acked     Outcome = iota
+	Late              // it is overdue, and later packets have arrived on other paths
+	Lost              // a later packet has arrived on its own path, or it is very old
+	Abandoned         // its path has been given a new route
 )
 
 // Event is news of one packet.
 type Event[T Payload] struct {
-	Fate    Fate
-	Payload T
-	Order   uint64 // counts packets over all paths, as they leave
-	Slot    int
-	Size    int
-	Flying  bool // it was counted on until now
+	Packet[T]
+	Outcome     Outcome
+	Path        *Path[T]
+	SentAt      time.Duration
+	WasInFlight bool // until this event
 
-	Marked   bool          // Arrived: with CE
-	Measured bool          // and RTT and Elapsed are set
-	RTT      time.Duration // in the network
-	Elapsed  time.Duration // with the time in both hosts
+	// For Acked packets.
+	Marked bool // it arrived with a CE mark
+	Newest bool // it is the highest in its ACK; only then are the next fields set
+	NotECT bool // it arrived without ECT or CE
 
-	Blamed  bool // Lost: it counts against its path
-	Typical bool // and that path is up, so that others may fare the same
-	Queued  bool // and has a queue
+	RTT     time.Duration // in the network; 0 if the ACK does not tell
+	AckTime time.Duration // from sending to handling the ACK, with all waits in both hosts
 }
+
+// OnCurrentRoute reports whether the packet took the route that its path has now.
+func (e *Event[T]) OnCurrentRoute() bool { return e.SentAt >= e.Path.Routed }
+
+// CountsAsLoss reports whether the event is a loss that the path is to blame for.
+func (e *Event[T]) CountsAsLoss() bool { return e.Outcome == Lost && !e.Trial && e.OnCurrentRoute() }
 
 type packetState uint8
 
 const (
-	flying   packetState = iota // expected to arrive
-	late                        // no longer counted on, but not known to be lost
-	trial                       // a probe of the MTU or ECN, whose loss says nothing of the path
-	resolved                    // acknowledged or lost
+	inFlight  packetState = iota // an ACK is expected
+	unawaited                    // an ACK may still come, but no timer waits for it
+	resolved                     // acknowledged or lost
 )
 
-// sentPacket is the record of a counted packet.
 type sentPacket[T Payload] struct {
+	Packet[T]
 	time      time.Duration
-	order     uint64
-	delivered uint64 // History.delivered when it left
-	payload   T
-	size      int32
+	order     uint64 // counts packets over all paths, as they leave
+	delivered uint64 // Measurements.Delivered when it left
 	state     packetState
-	priority  uint8
-	ect       bool
 }
 
-func (s *sentPacket[T]) loaded() bool {
-	var none T
-	return s.payload != none
+// Path is one slot in the sending direction. Its sequence numbers outlive its route:
+// a new source port that takes the slot over goes on counting.
+type Path[T Payload] struct {
+	paths.Path
+	Slot                     int
+	Routed                   time.Duration // when it got its route
+	LastSent                 time.Duration
+	PacketsSent, PacketsLost uint64 // on this route
+
+	sent    ring.Queue[sentPacket[T]] // from the oldest unresolved packet on; the last has number nextSeq-1
+	nextSeq uint32
+	highest uint32                // the highest sequence number acknowledged
+	count   uint32                // packets acknowledged, as the peer counts them
+	marks   uint16                // those of them with CE
+	acked   [MaxPriorities]uint64 // the highest order acknowledged, of each priority or a lower one
 }
 
-// Config is the settings of a History.
-type Config struct {
-	Liveness     Liveness
-	ProbeLimiter *ProbeLimiter // shared by the endpoint's sessions; nil: one of its own
-	SeqOrigin    uint32        // where sequence numbers and counts start
-	Log          *slog.Logger
-}
+// NextSeq returns the sequence number for the next ack-eliciting packet.
+func (p *Path[T]) NextSeq() uint32 { return p.nextSeq }
+
+// Reported reports whether the peer has acknowledged the given packet or a later one.
+func (p *Path[T]) Reported(seq uint32) bool { return int32(p.highest-seq) >= 0 }
+
+// covered returns how many packets at the front of p.sent are not above p.highest.
+func (p *Path[T]) covered() int { return max(0, p.sent.Len()-int(p.nextSeq-1-p.highest)) }
 
 // History is the record of a session's sent packets (§5).
 type History[T Payload] struct {
-	sender   Sender[T]
-	liveness Liveness
-	limiter  *ProbeLimiter
-	origin   uint32
-	log      *slog.Logger
+	Measurements
 
-	paths  []*Path[T] // by slot; nil where unused
-	set    paths.Set  // the same paths, for dealing
-	shares []paths.Share
+	// Backlogged says that the sender has more data than the network takes. The caller
+	// keeps it up to date. Such a sender builds a queue, which must not be taken for
+	// the path's delay, and loses more by a needless repair than by a late one.
+	Backlogged bool
 
-	rtt    RTT
-	mtu    mtuSearch
-	prober prober
-	ecn    ecnCheck
+	listener  Listener[T]
+	seqOrigin uint32
+	paths     []*Path[T] // by slot; nil where unused
+	event     Event[T]   // scratch
 
-	heard    time.Duration // when the last packet came
-	asked    time.Duration // when the first packet since then left; Never if none has
-	active   time.Duration // when payload last came or went
-	loadedAt time.Duration // when payload last went
-	excused  time.Duration // for how long we have not run since the last packet came
-	reported time.Duration // when a report last had news
-	resumed  time.Duration // when our last long pause ended
+	order      uint64 // of the latest packet sent
+	packets    int    // in flight
+	priorities int    // the highest used, plus one
+	latest     [MaxPriorities]latestAck
 
-	order      uint64                 // of the latest packet sent
-	arrived    [MaxPriorities]arrival // of each priority and those after it
-	priorities int                    // the highest used, plus one
-	flying     int                    // packets in that state
-	delivered  uint64                 // bytes
-	rate       float64                // recent peak of delivery in bytes/s; 0 until measured
-	loss       float64                // recent fraction of packets lost
-	intact     uint64                 // packets that have arrived since one was lost
-	slowUntil  time.Duration          // until then, expect a path to be slow or dead
-	slowMark   uint64                 // or until delivered reaches this
+	round    Round
+	roundEnd uint64 // the round is over when a packet of a higher order is acknowledged
 
-	reorder   time.Duration // how long a gap may stay open; 0 until we see reordering
-	reorderAt time.Duration
+	reorderWindow time.Duration // how long a gap may stay open; 0 until reordering is seen
+	reorderedAt   time.Duration
 }
 
-// Init readies a zero History for a peer that has just been heard, after about rtt.
-func (l *History[T]) Init(now, rtt time.Duration, sender Sender[T], cfg Config) {
-	*l = History[T]{sender: sender, liveness: cfg.Liveness, origin: cfg.SeqOrigin, log: cfg.Log}
-	if l.limiter = cfg.ProbeLimiter; l.limiter == nil {
-		l.limiter = new(ProbeLimiter)
+// latestAck describes the last packet to leave of those acknowledged, among the packets
+// of one priority and the lower ones.
+type latestAck struct {
+	order          uint64
+	rtt, hostDelay time.Duration
+}
+
+// Init readies a zero History. The first round trip is a guess, and sequence numbers and
+// counts start at seqOrigin.
+func (h *History[T]) Init(listener Listener[T], rtt time.Duration, seqOrigin uint32) {
+	*h = History[T]{listener: listener, seqOrigin: seqOrigin}
+	h.RTT = newRTT(rtt)
+}
+
+// Paths returns the paths by slot, with nil where a slot is unused.
+func (h *History[T]) Paths() []*Path[T] { return h.paths }
+
+// Route gives a slot a new route, on which nothing is known yet.
+func (h *History[T]) Route(now time.Duration, slot int) *Path[T] {
+	for len(h.paths) <= slot {
+		h.paths = append(h.paths, nil)
 	}
-	l.intact = firstRun
-	l.rtt, l.heard, l.asked, l.active = newRTT(rtt), now, timer.Never, now
-}
-
-// RTT returns the round trip over all paths.
-func (l *History[T]) RTT() *RTT { return &l.rtt }
-
-// Orders returns the highest order that has left, and the highest that has arrived.
-func (l *History[T]) Orders() (sent, arrived uint64) { return l.order, l.arrived[0].order }
-
-// Loss returns the recent fraction of packets lost on paths that are up.
-func (l *History[T]) Loss() float64 { return l.loss }
-
-// ExpectedLoss returns the fraction of the next packets that a sender should be
-// ready to lose.
-func (l *History[T]) ExpectedLoss() float64 {
-	return max(l.loss, 1/float64(min(max(l.intact, shortestRun), longestRun)))
-}
-
-// Slow reports whether a path has lately been slow or dead.
-func (l *History[T]) Slow(now time.Duration) bool {
-	return now < l.slowUntil && l.delivered < l.slowMark
-}
-
-// DeliveryRate returns the recent peak of delivery, in bytes/s.
-func (l *History[T]) DeliveryRate() float64 {
-	if l.rate == 0 {
-		return initialRate
+	if h.paths[slot] == nil {
+		h.paths[slot] = &Path[T]{Slot: slot, nextSeq: h.seqOrigin + 1, highest: h.seqOrigin, count: h.seqOrigin}
 	}
-	return l.rate
-}
-
-// Send records a counted packet that leaves on p.
-func (l *History[T]) Send(now time.Duration, p *Path[T], packet Packet[T]) {
-	l.order++
-	l.priorities = max(l.priorities, packet.Priority+1)
-	sent := sentPacket[T]{
-		time: now, order: l.order, delivered: l.delivered,
-		payload: packet.Payload, size: int32(packet.Size), priority: uint8(packet.Priority), ect: packet.ECT,
-	}
-	switch {
-	case sent.loaded():
-		l.active, l.loadedAt = now, now
-	case packet.Trial:
-		sent.state = trial
-	case !p.Up():
-		sent.state = late // nobody waits for it
-	}
-	if sent.state == flying {
-		p.InFlight++
-		l.flying++
-		// More symbols may queue behind ours and delay the answer. Retries must
-		// not put the timeout off, or a dead session is never called stranded.
-		if l.flying == 1 || sent.loaded() && l.prober.timeouts == 0 {
-			l.prober.since = now
+	p := h.paths[slot]
+	for i := range p.sent.Len() {
+		if sent := p.sent.At(i); sent.state == inFlight {
+			h.publish(now, sent, h.newEvent(p, sent, Abandoned))
 		}
-		l.asked = min(l.asked, now)
+	}
+	p.Reset(now, h.RTT.smoothed)
+	p.Routed, p.LastSent, p.PacketsSent, p.PacketsLost = now, now, 0, 0
+	return p
+}
+
+// Sent records a packet that leaves on p. Only an awaited packet counts as in flight.
+func (h *History[T]) Sent(now time.Duration, p *Path[T], packet Packet[T], awaited bool) {
+	h.order++
+	h.priorities = max(h.priorities, int(packet.Priority)+1)
+	sent := sentPacket[T]{Packet: packet, time: now, order: h.order, delivered: h.Delivered, state: unawaited}
+	if awaited {
+		sent.state = inFlight
+		p.InFlight++
+		h.packets++
+		if packet.HasPayload() {
+			h.InFlight += int(packet.Size)
+			h.round.MaxInFlight = max(h.round.MaxInFlight, h.InFlight)
+		}
 	}
 	p.sent.Push(sent)
 	p.nextSeq++
-	p.lastSent = now
+	p.LastSent = now
 	p.PacketsSent++
 }
 
-// settle moves a packet to the given state, and completes and hands over its event.
-func (l *History[T]) settle(now time.Duration, p *Path[T], sent *sentPacket[T], state packetState, v Event[T]) {
-	v.Payload, v.Order, v.Slot, v.Size, v.Flying = sent.payload, sent.order, p.Slot, int(sent.size), sent.state == flying
-	if v.Flying {
-		p.InFlight--
-		l.flying--
+// PacketsInFlight returns the number of packets in flight, pings included.
+func (h *History[T]) PacketsInFlight() int { return h.packets }
+
+// OldestInFlight returns when p's oldest unresolved packet left, if that is in flight.
+func (p *Path[T]) OldestInFlight() (sentAt time.Duration, ok bool) {
+	if p.InFlight == 0 || p.sent.At(0).state != inFlight {
+		return 0, false
 	}
-	sent.state = state
-	l.sender.Settle(now, v)
+	return p.sent.At(0).time, true
+}
+
+// Outstanding returns the open payload that has been in flight longest, or the zero
+// value, and the lowest priority in flight, which is the highest number.
+func (h *History[T]) Outstanding() (oldest T, priority uint8) {
+	order := h.order + 1
+	for _, p := range h.paths {
+		for i := 0; p != nil && i < p.sent.Len(); i++ {
+			if sent := p.sent.At(i); sent.state == inFlight {
+				if priority = max(priority, sent.Priority); sent.order < order && sent.Payload.Open() {
+					oldest, order = sent.Payload, sent.order
+				}
+			}
+		}
+	}
+	return oldest, priority
+}
+
+func (h *History[T]) newEvent(p *Path[T], sent *sentPacket[T], o Outcome) *Event[T] {
+	h.event = Event[T]{Packet: sent.Packet, Outcome: o, Path: p, SentAt: sent.time, WasInFlight: sent.state == inFlight}
+	return &h.event
+}
+
+// publish takes a packet out of flight, and hands its event to the listener.
+func (h *History[T]) publish(now time.Duration, sent *sentPacket[T], e *Event[T]) {
+	if e.WasInFlight {
+		e.Path.InFlight--
+		h.packets--
+		if sent.HasPayload() {
+			h.InFlight -= int(sent.Size)
+		}
+	}
+	if sent.state = unawaited; e.Outcome == Acked || e.Outcome == Lost {
+		sent.state = resolved
+	}
+	h.listener.OnPacketEvent(now, e)
 }
 
 // Trim frees the storage that was kept from the last burst.
-func (l *History[T]) Trim() {
-	for p := range l.Paths {
-		p.sent.Trim()
+func (h *History[T]) Trim() {
+	for _, p := range h.paths {
+		if p != nil {
+			p.sent.Trim()
+		}
 	}
 }

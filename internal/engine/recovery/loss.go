@@ -9,220 +9,196 @@ import (
 )
 
 const (
-	// forgetAfter is the least age at which a packet that nobody reported is lost.
+	// ackBits is how many packets below the highest an ACK describes one by one (§5).
+	ackBits = 64
+	// forgetAfter is the least age at which a packet that no ACK mentions counts as lost.
 	forgetAfter = 4 * time.Second
-	// reorderLifetime is how long one sign of reordering keeps us patient.
+	// reorderLifetime is how long the reordering window stays open after reordering was seen.
 	reorderLifetime = 10 * time.Second
-	// maxSkew is the longest that a host takes to catch up with all its sockets.
-	maxSkew = 10 * time.Millisecond
-	// One late packet keeps us ready for another for slowMemory, or until slowBytes
-	// have been delivered: rarer ones cost less than the repairs against them.
-	slowMemory = time.Second
-	slowBytes  = 4 << 20
 )
 
-// OnReport applies the peer's report on one path, which reached our host at the
-// given time.
-func (l *History[T]) OnReport(now, at time.Duration, r *framing.Report, mark wire.Mark) {
-	if int(r.Path) >= len(l.paths) || l.paths[r.Path] == nil {
-		return
+// OnAck applies the peer's ACK for one path, which reached our host at the given time.
+// It reports whether the ACK had news.
+func (h *History[T]) OnAck(now, at time.Duration, ack *framing.Report, mark wire.Mark) bool {
+	if int(ack.Path) >= len(h.paths) || h.paths[ack.Path] == nil {
+		return false
 	}
-	p := l.paths[r.Path]
-	news := int(int32(r.Count - p.count))
-	if news <= 0 || int32(r.Highest-p.highest) < 0 || int32(p.nextSeq-r.Highest) <= 0 {
-		return // a repeat, overtaken, or about packets that never left
+	p := h.paths[ack.Path]
+	news := int(int32(ack.Count - p.count))
+	if news <= 0 || int32(ack.Highest-p.highest) < 0 || int32(p.nextSeq-ack.Highest) <= 0 {
+		return false // it is a repeat, was overtaken, or is about packets that never left
 	}
-	p.count, p.highest = r.Count, r.Highest
-	l.reported = now
-	l.prober.answered(now)
-	// The count of marks does not tell which packets had them, nor need it.
+	// The peer counts marks without saying which packets had them. We take the last ones.
 	marks := min(int(mark.Count-p.marks), news)
-	p.marks = mark.Count
+	p.count, p.highest, p.marks = ack.Count, ack.Highest, mark.Count
 	covered := p.covered()
-	for i := max(0, covered-64); i < covered; i++ {
+	for i := max(0, covered-ackBits); i < covered; i++ {
 		sent := p.sent.At(i)
-		if sent.state == resolved || r.Recent>>(covered-1-i)&1 == 0 {
+		if sent.state == resolved || ack.Recent>>(covered-1-i)&1 == 0 {
 			continue
 		}
-		v := Event[T]{Marked: marks >= news}
-		if i == covered-1 {
-			if v.Elapsed = now - sent.time; sent.ect {
-				l.onECT(now, sent, mark.Plain)
-			}
-			v.RTT, v.Measured = l.measure(now, at, p, sent, r.Hold)
+		e := h.newEvent(p, sent, Acked)
+		if e.Marked = marks >= news; i == covered-1 {
+			e.Newest, e.NotECT = true, mark.Plain
+			h.measure(now, at, sent, e, ack.Hold)
 		}
-		l.mtu.arrived(now, int(sent.size))
-		l.acknowledge(now, p, sent, v)
+		h.acknowledge(now, sent, e)
 		news--
 	}
-	// The count tells how many older packets arrived, though not which. A wrong
-	// guess does no harm: STOP says what each message really needs.
-	for i := 0; i < covered-64 && news > 0; i++ {
-		if sent := p.sent.At(i); sent.state == flying || sent.state == late {
-			l.acknowledge(now, p, sent, Event[T]{Marked: marks >= news})
+	// The count tells how many older packets arrived, though not which. A wrong guess does
+	// no harm, because STOP frames say what each message really needs.
+	for i := 0; i < covered-ackBits && news > 0; i++ {
+		if sent := p.sent.At(i); sent.state != resolved && !sent.Trial {
+			e := h.newEvent(p, sent, Acked)
+			e.Marked = marks >= news
+			h.acknowledge(now, sent, e)
 			news--
 		}
 	}
-	if news > 0 { // packets that we had called lost
-		l.onReordering(now)
+	if news > 0 { // packets have arrived that we had declared lost
+		h.onReordering(now)
 	}
+	return true
 }
 
-// measure takes delay and rate from the latest packet to arrive on a path.
-func (l *History[T]) measure(now, at time.Duration, p *Path[T], sent *sentPacket[T], hold time.Duration) (rtt time.Duration, ok bool) {
-	if sent.time >= p.Routed && !p.Up() {
-		p.SetUp()
-		p.pings = 0
-	}
-	elapsed := now - sent.time
-	rtt = at - sent.time - hold
-	if ok = hold < framing.MaxHold && rtt >= 0; ok {
-		rtt = l.rtt.sample(now, sent.time, rtt, l.sender.Backlogged())
-		p.Sample(now, rtt)
+// measure takes the round trip and the delivery rate from the newest packet in an ACK.
+// The peer held the ACK for ackDelay after that packet had reached its host.
+func (h *History[T]) measure(now, at time.Duration, sent *sentPacket[T], e *Event[T], ackDelay time.Duration) {
+	e.AckTime = now - sent.time
+	h.RTT.onAck(now, sent.time)
+	rtt := at - sent.time - ackDelay
+	if ackDelay < framing.MaxHold && rtt >= 0 {
+		rtt = h.RTT.sample(now, rtt, h.Backlogged)
+		e.RTT = max(rtt, 1)
+		e.Path.Sample(now, rtt)
+		h.sampleRate(h.Delivered-sent.delivered+uint64(sent.Size), at-sent.time)
 	} else {
-		rtt = min(p.RTT(), elapsed)
+		rtt = min(e.Path.RTT(), e.AckTime)
 	}
-	l.rtt.sampleStall(elapsed - rtt)
-	for priority := range sent.priority + 1 {
-		if a := &l.arrived[priority]; sent.order > a.order {
-			a.rtt, a.stall = rtt, elapsed-rtt
+	h.RTT.sampleHostDelay(e.AckTime - rtt)
+	for priority := range sent.Priority + 1 {
+		if latest := &h.latest[priority]; sent.order > latest.order {
+			latest.rtt, latest.hostDelay = rtt, e.AckTime-rtt
 		}
 	}
-	if !ok {
-		return 0, false
-	}
-	// A few packets cannot fill the paths, so they may raise the rate but not lower it.
-	bytes := l.delivered - sent.delivered + uint64(sent.size)
-	rate := float64(bytes) / max(at-sent.time, time.Microsecond).Seconds()
-	if bytes >= 16*BasePacketSize {
-		l.rate = max(rate, l.DeliveryRate()*(1-1.0/64))
-	}
-	return rtt, true
 }
 
-func (l *History[T]) acknowledge(now time.Duration, p *Path[T], sent *sentPacket[T], v Event[T]) {
-	for priority := range sent.priority + 1 {
-		l.arrived[priority].order, p.arrived[priority] = max(l.arrived[priority].order, sent.order), max(p.arrived[priority], sent.order)
+func (h *History[T]) acknowledge(now time.Duration, sent *sentPacket[T], e *Event[T]) {
+	p, r := e.Path, &h.round
+	for priority := range sent.Priority + 1 {
+		h.latest[priority].order = max(h.latest[priority].order, sent.order)
+		p.acked[priority] = max(p.acked[priority], sent.order)
 	}
-	l.delivered += uint64(sent.size)
-	l.intact++
-	if l.loss > 1e-9 {
-		l.loss -= l.loss / 512
-	}
-	if p.Delivered(); v.Marked {
+	if p.Delivered(); e.Marked {
 		p.Marked()
 	}
-	v.Fate = Arrived
-	l.settle(now, p, sent, resolved, v)
+	if sent.HasPayload() {
+		h.Delivered += uint64(sent.Size)
+		h.Loss = smooth(h.Loss, false)
+		if r.Acked += int(sent.Size); e.Marked {
+			r.Marked, r.MarkedSentAt = r.Marked+int(sent.Size), max(r.MarkedSentAt, sent.time)
+		}
+		if e.RTT > 0 && (r.MinRTT == 0 || e.RTT < r.MinRTT) {
+			r.MinRTT = e.RTT
+		}
+	}
+	h.publish(now, sent, e)
 }
 
-func (l *History[T]) onReordering(now time.Duration) {
-	if l.reorder == 0 || now-l.reorderAt > l.rtt.smoothed {
-		l.reorder = min(max(2*l.reorder, l.rtt.smoothed/4, granularity), 2*l.rtt.Timeout())
-		l.reorderAt = now
+// onReordering doubles the reordering window, at most once in a round trip (RFC 8985 §6.2).
+func (h *History[T]) onReordering(now time.Duration) {
+	if h.reorderWindow == 0 || now-h.reorderedAt > h.RTT.smoothed {
+		h.reorderWindow = min(max(2*h.reorderWindow, h.RTT.smoothed/4, granularity), 2*h.RTT.Timeout())
+		h.reorderedAt = now
 	}
 }
 
-// DetectLoss judges the packets that are overdue, and returns when the next may be.
+// DetectLoss declares overdue packets lost or late, and returns when the next may be.
 //
-// A packet is lost when a later one on its path has arrived. It is late when a
-// later one on any path has arrived, and its own path's round trip is over.
-// Silence alone condemns nothing, it only draws probes: so neither a paused
-// receiver nor our own queued packets can set off a storm of repairs.
-// Only packets that have no priority over it count as later.
-func (l *History[T]) DetectLoss(now time.Duration) time.Duration {
-	if now-l.reorderAt > reorderLifetime {
-		l.reorder = 0
+// A packet is lost when a later one on its own path has been acknowledged. It is late when
+// a later one on another path has been, and its own path's round trip is over. A packet
+// with a higher priority does not count as later, since it may have overtaken. Silence alone
+// declares nothing, so a paused receiver or a long queue causes no flood of repairs.
+func (h *History[T]) DetectLoss(now time.Duration) time.Duration {
+	if now-h.reorderedAt > reorderLifetime {
+		h.reorderWindow = 0
 	}
-	next, backlogged := timer.Never, l.sender.Backlogged()
-	for _, p := range l.paths {
+	next := timer.Never
+	for _, p := range h.paths {
 		if p != nil && p.sent.Len() > 0 {
-			next = min(next, l.detectPathLoss(now, p, backlogged))
+			next = min(next, h.detectPathLoss(now, p))
+			h.dropResolved(now, p)
 		}
 	}
 	return next
 }
 
-func (l *History[T]) detectPathLoss(now time.Duration, p *Path[T], backlogged bool) time.Duration {
+func (h *History[T]) detectPathLoss(now time.Duration, p *Path[T]) time.Duration {
 	next := timer.Never
-	for i, covered := 0, p.covered(); i < p.sent.Len() && (next == timer.Never || l.priorities > 1); i++ {
+	// With one priority, packets fall due in order, so the first that is not due ends the scan.
+	for i, covered := 0, p.covered(); i < p.sent.Len() && (next == timer.Never || h.priorities > 1); i++ {
 		sent := p.sent.At(i)
-		if i >= covered && (p.InFlight == 0 || sent.order > l.arrived[0].order) {
+		if i >= covered && (p.InFlight == 0 || sent.order > h.latest[0].order) {
 			break
 		}
-		latest := &l.arrived[sent.priority]
-		// Where priorities are mixed, a report's highest packet may have overtaken this one.
-		passed := i < covered && (sent.priority == 0 || sent.order < p.arrived[sent.priority])
-		if sent.state == resolved || !passed && (sent.state != flying || sent.order > latest.order) {
+		gap := i < covered && (sent.Priority == 0 || sent.order < p.acked[sent.Priority])
+		overtaken := sent.state == inFlight && sent.order <= h.latest[sent.Priority].order
+		if sent.state == resolved || !gap && !overtaken {
 			continue
 		}
-		trip := max(p.RTT(), latest.rtt)
-		due := sent.time + trip + trip/4 + max(2*p.Deviation(), granularity) + l.reorder
-		if backlogged {
-			due += trip // a long flow has more to lose from waste than from waiting
-		}
-		if !passed {
-			// A host that was held up reads its sockets, and so reports its paths, in any order.
-			due += max(FeedbackDelay, latest.stall+min(latest.stall/4, maxSkew))
-		}
-		switch {
-		case passed && (l.reorder == 0 || sent.state != flying || now >= due):
-			l.lose(now, p, sent)
+		switch due := h.dueAt(p, sent, gap); {
+		case gap && (h.reorderWindow == 0 || sent.state != inFlight || now >= due):
+			h.lose(now, p, sent, true)
 		case now >= due:
-			if sent.loaded() && !l.Slow(now) && l.limiter.has(now, len(l.paths), false) {
-				l.recheckPaths(now, sent.order)
-			}
-			l.miss(now, p, sent, late, Event[T]{Fate: Late})
-			p.SetDown(now)
+			h.publish(now, sent, h.newEvent(p, sent, Late))
 		default:
 			next = min(next, due)
 		}
 	}
-	for p.sent.Len() > 0 {
-		if sent := p.sent.At(0); sent.state != resolved {
-			if sent.state == flying || now-sent.time < max(forgetAfter, 2*l.rtt.Timeout()) {
-				break
-			}
-			l.lose(now, p, sent)
-		}
-		p.sent.Pop()
-	}
 	return next
 }
 
-// recheckPaths answers the first late packet in a while. What failed its path may
-// have failed others, so those that have carried nothing since must answer a ping
-// before a further round counts on them.
-func (l *History[T]) recheckPaths(now time.Duration, order uint64) {
-	for p := range l.Paths {
-		if p.InFlight == 0 && p.arrived[0] < order {
-			p.SetDown(now)
+// dueAt returns when the ACK should have come for a packet that a later one has overtaken,
+// on its own path if gap is set.
+func (h *History[T]) dueAt(p *Path[T], sent *sentPacket[T], gap bool) time.Duration {
+	latest := &h.latest[sent.Priority]
+	rtt := max(p.RTT(), latest.rtt)
+	due := sent.time + rtt + rtt/4 + max(2*p.Deviation(), granularity) + h.reorderWindow
+	if h.Backlogged {
+		due += rtt
+	}
+	if !gap {
+		// A peer that was held up reads its sockets in any order, so the ACK for another path
+		// may take as long as the latest one did.
+		due += max(ShortAckDelay, latest.hostDelay+latest.hostDelay/4)
+	}
+	return due
+}
+
+// dropResolved removes the packets at the front of p.sent that need no more attention.
+func (h *History[T]) dropResolved(now time.Duration, p *Path[T]) {
+	for ; p.sent.Len() > 0; p.sent.Pop() {
+		if sent := p.sent.At(0); sent.state != resolved {
+			if sent.state == inFlight || now-sent.time < max(forgetAfter, 2*h.RTT.Timeout()) {
+				return
+			}
+			h.lose(now, p, sent, false)
 		}
 	}
 }
 
-// miss gives up waiting for a packet.
-func (l *History[T]) miss(now time.Duration, p *Path[T], sent *sentPacket[T], state packetState, v Event[T]) {
-	if sent.state == flying && sent.loaded() {
-		l.mtu.missed(now, int(sent.size))
-		if state == late {
-			l.slowUntil, l.slowMark = now+slowMemory, l.delivered+slowBytes
-		}
-	}
-	l.settle(now, p, sent, state, v)
-}
-
-// lose records that a packet will not arrive.
-func (l *History[T]) lose(now time.Duration, p *Path[T], sent *sentPacket[T]) {
-	v := Event[T]{Fate: Lost, Blamed: sent.state != trial && sent.time >= p.Routed}
-	if v.Blamed {
+// lose declares a packet lost. Without a gap, its path has delivered nothing since. That
+// path is dead, which says nothing of congestion on the others.
+func (h *History[T]) lose(now time.Duration, p *Path[T], sent *sentPacket[T], gap bool) {
+	e := h.newEvent(p, sent, Lost)
+	if e.CountsAsLoss() {
 		p.Lost(now)
 		p.PacketsLost++
-		// A path that is down has no bearing on what the others will lose.
-		if v.Typical = p.Up() && sent.loaded(); v.Typical {
-			l.loss, l.intact = l.loss+(1-l.loss)/512, 0
-			v.Queued = p.RTT() > l.rtt.Unqueued()
+		if r := &h.round; gap && sent.HasPayload() {
+			h.Loss = smooth(h.Loss, true)
+			r.Lost, r.LostSentAt = r.Lost+int(sent.Size), max(r.LostSentAt, sent.time)
+			r.LostInQueue = r.LostInQueue || h.RTT.ShowsQueue(p.RTT())
 		}
 	}
-	l.miss(now, p, sent, resolved, v)
+	h.publish(now, sent, e)
 }

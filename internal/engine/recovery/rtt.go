@@ -3,84 +3,89 @@ package recovery
 import "time"
 
 const (
-	// FeedbackDelay is the longest that feedback waits for company (§5).
-	FeedbackDelay = 200 * time.Microsecond
-	// granularity is the least slack on any timer, for scheduling jitter.
+	// granularity is the least margin on any timer, for scheduling jitter.
 	granularity = 100 * time.Microsecond
-	// leap is the most timeouts that one round of samples counts for.
-	leap = 4
-	// leastLifetime is how long a least RTT stands; routes change. It stands
-	// longer for a sender that is backlogged, whose own queue would pass for the route.
-	leastLifetime = 10 * time.Second
+	// maxJump is the most timeouts that the samples of one round trip can count for.
+	maxJump = 4
+	// minLifetime is how long the minimum round trip is kept, since routes change.
+	minLifetime = 10 * time.Second
 )
 
-// RTT follows the round-trip time over all paths of a session. It keeps the
-// network's part apart from the time that packets wait in either host.
+// RTT estimates the round-trip time over all paths of a session. It keeps the time in the
+// network apart from the time that a packet and its ACK wait in the two hosts. Only the
+// first says anything about congestion, but a timeout must allow for both.
 type RTT struct {
+	// AckDelay is how long the peer may hold an ACK on purpose. The caller keeps it up to date.
+	AckDelay time.Duration
+
 	smoothed  time.Duration
 	deviation time.Duration
-	least     time.Duration
-	nextLeast time.Duration // the least since leastAt
-	leastAt   time.Duration
+	min       time.Duration
+	nextMin   time.Duration // the minimum since minAt
+	minAt     time.Duration
 	measured  bool
-	stall     time.Duration // smoothed wait in the hosts, beyond FeedbackDelay
-	slack     time.Duration
+	hostDelay time.Duration // smoothed wait in the hosts, beyond AckDelay
 
-	// A pause that a peer does not own up to looks like one round of long samples.
-	// So none counts for more than ceiling, which moves once in a round trip.
-	ceiling   time.Duration
-	ceilingAt time.Duration
+	// One pause of the peer must not leave a long timeout behind, but a peer that stays slow must
+	// soon get one. So samples are cut down to a ceiling, which follows them one round trip later.
+	lastAckTime time.Duration
+	ceiling     time.Duration
+	ceilingAt   time.Duration
 }
 
 // newRTT starts from a guess, which the first sample replaces.
 func newRTT(guess time.Duration) RTT {
-	return RTT{smoothed: guess, deviation: guess / 2, least: guess, nextLeast: guess}
+	return RTT{AckDelay: ShortAckDelay, smoothed: guess, deviation: guess / 2, min: guess, nextMin: guess}
 }
 
-// sample takes the round trip of a packet that left at the given time, and
-// returns what it counted for.
-func (r *RTT) sample(now, left, rtt time.Duration, backlogged bool) time.Duration {
-	if !r.measured {
-		*r = newRTT(min(rtt, leap*r.Timeout()))
-		r.leastAt, r.measured = now, true
+// onAck starts the samples of a packet that left at sentAt, and has just been acknowledged.
+func (r *RTT) onAck(now, sentAt time.Duration) {
+	if sentAt >= r.ceilingAt {
+		r.ceiling, r.ceilingAt = maxJump*max(r.Timeout(), r.lastAckTime), now
 	}
-	if left >= r.ceilingAt {
-		r.ceiling, r.ceilingAt = leap*r.Timeout(), now
-	}
-	if rtt = min(rtt, r.ceiling); leap*leap*rtt+time.Millisecond < r.least {
-		*r = RTT{smoothed: rtt, deviation: rtt, least: rtt, nextLeast: rtt, leastAt: now, measured: true} // all before was a pause
+	r.lastAckTime = now - sentAt
+}
+
+// sample takes a round trip in the network, and returns the value used.
+// The minimum does not expire while the sender is backlogged, or it would rise by the
+// sender's own queue.
+func (r *RTT) sample(now, rtt time.Duration, backlogged bool) time.Duration {
+	rtt = min(rtt, r.ceiling)
+	// A sample far below the minimum shows that all earlier ones were taken during a pause.
+	if !r.measured || maxJump*maxJump*rtt+time.Millisecond < r.min {
+		r.smoothed, r.deviation, r.min, r.nextMin, r.minAt, r.measured = rtt, rtt/2, rtt, rtt, now, true
 	}
 	r.deviation += ((rtt - r.smoothed).Abs() - r.deviation) / 8
 	r.smoothed += (rtt - r.smoothed) / 16
-	if now-r.leastAt > leastLifetime && !backlogged {
-		r.least, r.nextLeast, r.leastAt = r.nextLeast, rtt, now
+	if now-r.minAt > minLifetime && !backlogged {
+		r.min, r.nextMin, r.minAt = r.nextMin, rtt, now
 	}
-	r.least, r.nextLeast = min(r.least, rtt), min(r.nextLeast, rtt)
+	r.min, r.nextMin = min(r.min, rtt), min(r.nextMin, rtt)
 	return rtt
 }
 
-// sampleStall takes the time that a packet and its report waited in the hosts.
-func (r *RTT) sampleStall(stall time.Duration) {
-	r.stall += (min(max(stall-FeedbackDelay, 0), max(r.ceiling, leap*FeedbackDelay)) - r.stall) / 16
+// sampleHostDelay takes the time that a packet and its ACK waited in the hosts. The estimate
+// rises faster than it falls, so that an overloaded peer soon stops getting needless probes.
+func (r *RTT) sampleHostDelay(delay time.Duration) {
+	change := min(max(delay-r.AckDelay, 0), r.ceiling) - r.hostDelay
+	r.hostDelay += max(change/4, change/16)
 }
 
-// Timeout returns how long an answer may take before we ask again.
+// Timeout returns how long an ACK may take before the sender probes: QUIC's probe timeout
+// (RFC 9002 §6.2.1), with the wait in the hosts added.
 func (r *RTT) Timeout() time.Duration {
-	return r.smoothed + max(4*r.deviation, granularity) + FeedbackDelay + 2*r.stall + r.slack
+	return r.smoothed + max(4*r.deviation, granularity) + r.AckDelay + 2*r.hostDelay
 }
-
-// SetSlack lengthens Timeout, for a reason that lies outside the session.
-func (r *RTT) SetSlack(slack time.Duration) { r.slack = slack }
 
 // Smoothed returns the recent mean.
 func (r *RTT) Smoothed() time.Duration { return r.smoothed }
 
-// Least returns the round trip without queues.
-func (r *RTT) Least() time.Duration { return r.least }
+// Min returns the round trip without queues.
+func (r *RTT) Min() time.Duration { return r.min }
 
-// Unqueued returns the longest round trip that need not have stood in a queue. On a
-// short, fast path a full queue takes less time than a host's jitter. In doubt it is
-// a queue there, since even a small window is fast over such a round trip.
-func (r *RTT) Unqueued() time.Duration {
-	return r.least + max(r.least/32, min(r.least/8, granularity/4))
+// ShowsQueue reports whether a round trip is so far above the minimum that the packet has
+// probably stood in a queue. The margin is small, because a full queue on a fast link adds
+// only microseconds.
+func (r *RTT) ShowsQueue(rtt time.Duration) bool {
+	return rtt > r.min+max(r.min/32, min(r.min/8, granularity/4))
 }

@@ -1,13 +1,11 @@
 package schedule
 
 import (
-	"math"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine/congestion"
 	"github.com/cloudburst/cloudburst/internal/engine/stream"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
-	"github.com/cloudburst/cloudburst/internal/engine/wire"
 	"github.com/cloudburst/cloudburst/internal/ring"
 	"github.com/cloudburst/cloudburst/paths"
 )
@@ -15,29 +13,28 @@ import (
 const (
 	// maxWidth is the most paths for one burst. Each costs a system call.
 	maxWidth = 16
-	// slowShare is the part of a burst, as a divisor, that repairs cover while
-	// paths are being slow.
-	slowShare = 8
-	// batchTime is the least that a batch should occupy the link. On a fast
-	// link, shorter batches cost more in system calls than spreading them gains.
+	// batchTime is the least that a GSO batch should occupy the link. On a fast link, shorter
+	// batches cost more in system calls than using more paths gains.
 	batchTime = 48 * time.Microsecond
-	// busyBatches is the fewest batches that all in flight should make up.
-	busyBatches = 8
-	// bundleTime is the most that a bundle should, since its first write waits for
-	// its last. Any link may take leastBundle bytes.
-	bundleTime  = 500 * time.Microsecond
-	leastBundle = 4 * congestion.Segment
-	// margin is the standard deviations of loss that repairs cover: about one
-	// burst in a thousand falls short.
-	margin = 3.2
+	// minBatches is the fewest batches that all packets in flight should make up.
+	minBatches = 8
+	// bundleTime is the most that a bundle should occupy the link, since its first write waits
+	// for its last. Any link may take minBundle bytes.
+	bundleTime = 500 * time.Microsecond
+	minBundle  = 4 * congestion.Segment
+	// unscheduled is the most packets that a message may send without credit.
+	unscheduled = 3
+
+	// retransmission stands in for the class of a message that needs a further round.
+	retransmission = -1
 )
 
-// adaptive is the default policy. A message's first burst holds its sources and
-// enough repairs for the loss seen lately; feedback sizes any further rounds,
-// which go ahead of all else; and congestion control bounds it all.
+// adaptive is the default policy. A message's first burst holds its source symbols, and as
+// many repairs as the risk calls for. If the ACKs show that this was not enough, the message
+// gets a further round, ahead of all else.
 type adaptive struct {
 	Link
-	reviews ring.Queue[stream.Ref] // messages that may need another round
+	reviews ring.Queue[stream.Ref] // messages that may need a further round
 	rounds  ring.Queue[stream.Ref] // messages that are owed one
 	backlog backlog
 	now     time.Duration // of the latest Send
@@ -46,9 +43,9 @@ type adaptive struct {
 // NewAdaptive returns the default policy.
 func NewAdaptive(l Link) Policy { return &adaptive{Link: l, backlog: backlog{due: notDue}} }
 
-// Retry sends a symbol, which may complete the message as well as draw a report.
+// Retry sends a symbol, unless the network has no room even for that.
 func (a *adaptive) Retry(now time.Duration, m *stream.Message, slot int) bool {
-	if a.Congestion.Policed() {
+	if a.Congestion.BelowOnePacket() {
 		return false
 	}
 	a.Wire.Send(now, m, a.one(slot), true)
@@ -57,7 +54,7 @@ func (a *adaptive) Retry(now time.Duration, m *stream.Message, slot int) bool {
 
 func (a *adaptive) Ready(s *stream.Source) { a.backlog.push(s) }
 
-// Review waits for Send, because the rest of the feedback may change the event.
+// Review leaves the decision to Send, because further ACKs in the same batch may change it.
 func (a *adaptive) Review(m *stream.Message) {
 	if !m.Plan.Queued && m.Need() > m.InFlight()+m.Plan.Owed {
 		m.Plan.Queued = true
@@ -73,6 +70,7 @@ func (a *adaptive) Nudge(m *stream.Message) {
 
 func (a *adaptive) Restart(m *stream.Message) { a.owe(m, m.K()+a.repairs(m, m.K())) }
 
+// owe gives m a further round of so many symbols.
 func (a *adaptive) owe(m *stream.Message, symbols int) {
 	if m.Plan.Owed == 0 {
 		a.rounds.Push(m.Ref())
@@ -82,31 +80,21 @@ func (a *adaptive) owe(m *stream.Message, symbols int) {
 }
 
 // repairs returns how many symbols to send beyond the n that m needs.
+//
+// Repairs are meant to save a round trip. A message with other data waiting behind it gains
+// little by them, since each takes the place of a packet that is sure to be needed.
 func (a *adaptive) repairs(m *stream.Message, n int) int {
-	extra := 0
+	wasted := 0
 	if !a.Systematic && m.K() > 1 {
-		extra = 2 + n/16 // such a code wastes some symbols
+		wasted = 2 + n/16 // such a code yields some symbols that add nothing
 	}
-	// With more data behind it, a message is not the tail that anyone waits for,
-	// and a repair would take the place of a source. A bundle is the tail of many.
-	crowded := a.Congestion.Backlogged() && m.K() > 2 && !isBundle(m) && !a.backlog.hasLong() && a.backlog.turns > 1
-	if m.Long() || crowded {
-		if m.Next() > 0 {
-			return extra
-		}
-		return extra + 1
+	if m.Long() || a.Congestion.Backlogged() && m.K() > unscheduled && !m.IsBundle() && a.backlog.hasShort(2) {
+		return wasted + repairsFor(n, 0)
 	}
-	loss := min(a.History.ExpectedLoss(), 0.25)
-	expected := float64(n) * loss / (1 - loss)
-	repairs := int(math.Ceil(expected + margin*math.Sqrt(expected)))
-	// A crowd waits for the receiver's link, and not for one slow path.
-	if a.History.Slow(a.now) && !a.Congestion.InIncast() {
-		repairs = max(repairs, (n+slowShare-1)/slowShare)
-	}
-	return extra + repairs
+	return wasted + repairsFor(n, a.Risk.Loss(a.now))
 }
 
-func (a *adaptive) Send(now time.Duration) time.Duration {
+func (a *adaptive) Send(now time.Duration) (congestion.Limit, time.Duration) {
 	a.now = now
 	for a.reviews.Len() > 0 {
 		if m := a.reviews.Pop().Get(); m != nil {
@@ -116,97 +104,94 @@ func (a *adaptive) Send(now time.Duration) time.Duration {
 			}
 		}
 	}
-	for held := timer.Never; ; {
-		m, class, retry := a.next(held != timer.Never)
-		if m == nil {
-			return min(held, retry)
+	limit, retry := a.sendAll(false)
+	if limit == congestion.ByCredit { // the shortest messages need none
+		_, next := a.sendAll(true)
+		retry = min(retry, next)
+	}
+	return limit, retry
+}
+
+// sendAll sends messages in their order until one is held back, and returns why and until when.
+func (a *adaptive) sendAll(onlyShortest bool) (limit congestion.Limit, retry time.Duration) {
+	for {
+		m, class, ok := a.next(onlyShortest)
+		if !ok {
+			return congestion.Unlimited, timer.Never
 		}
-		r := a.request(class, m.PacketSize(), m.Plan.Owed)
-		r.Exempt = r.Exempt || m.Long() || m.Plan.Owed <= 3
-		if bytes := m.Plan.Owed * m.PacketSize(); !r.Exempt && a.Congestion.ShouldAsk(now, bytes) {
-			a.ask(bytes)
+		r := congestion.Request{PacketSize: congestion.Segment, Packets: 1}
+		if class != retransmission && class != longClass {
+			r.Alone, r.Overtakes = a.backlog.turns == 1, class < longClass-2 && a.backlog.hasLong()
 		}
-		n, retry := a.Congestion.Admit(now, r)
+		if m != nil {
+			r.PacketSize, r.Packets = m.PacketSize(), min(m.Plan.Owed, MaxSend/m.PacketSize())
+			if r.Packets = min(r.Packets, a.creditFor(m, class)); r.Packets == 0 {
+				return congestion.ByCredit, a.Credit.RetryAt()
+			}
+		}
+		n, limit, retry := a.Congestion.Admit(a.now, r)
 		switch {
-		case n > 0:
-			n = min(n, MaxSend/m.PacketSize())
-			a.burst(m, n)
-			if class >= 0 {
+		case n == 0:
+			return limit, retry
+		case m == nil: // writes are cut into a message only now, so that later ones can join it
+			a.start(class)
+		default:
+			if a.burst(m, n); class != retransmission {
 				a.backlog.charge(class, n*m.PacketSize())
 			}
-		case a.Congestion.Limit() == congestion.ByCredit:
-			held = min(retry, a.Congestion.AskAt())
-		default:
-			return min(held, retry)
 		}
 	}
 }
 
-// request describes packets of a class, or of a further round if that is -1.
-func (a *adaptive) request(class, size, packets int) congestion.Request {
-	return congestion.Request{
-		PacketSize: size, Packets: packets, Flows: a.backlog.sources, Exempt: class == 0, Tiny: class == 0, Ranked: len(a.Priorities) > 0,
-		Long:      class == longClass,
-		Alone:     class >= 0 && class < longClass && a.backlog.turns == 1,
-		Overtakes: class >= 0 && class < longClass-2 && a.backlog.hasLong(),
-	}
-}
-
-// ask tells the receiver how much waits for its credit: at least the bytes of
-// the next message, which may stand among the long flows.
-func (a *adaptive) ask(next int) {
-	bytes := a.backlog.bytes()
-	for i := range a.rounds.Len() {
-		if m := a.rounds.At(i).Get(); m != nil {
-			bytes += m.Plan.Owed * m.PacketSize()
+// next returns the message whose turn it is, and its class. The message is nil if the first
+// connection of that class has yet to start one.
+func (a *adaptive) next(onlyShortest bool) (m *stream.Message, class int, ok bool) {
+	if onlyShortest {
+		if a.backlog.shortest(0) != 0 {
+			return nil, 0, false
 		}
+		return a.backlog.head(0).message.Get(), 0, true
 	}
-	bytes = max(bytes, next)
-	a.Congestion.Asked(a.now, bytes)
-	a.Wire.Ask(a.now, bytes)
-}
-
-// next returns the message to send symbols of, and its class, or -1 for a further
-// round. With none, it returns when to try again. If held, only the first class
-// may go.
-func (a *adaptive) next(held bool) (m *stream.Message, class int, retry time.Duration) {
-	for ; a.rounds.Len() > 0 && !held; a.rounds.Pop() {
+	for ; a.rounds.Len() > 0; a.rounds.Pop() {
 		if m := a.rounds.At(0).Get(); m != nil && m.Plan.Owed > 0 {
-			return m, -1, timer.Never
+			return m, retransmission, true
 		}
 	}
-	for {
-		if class = a.backlog.next(); held {
-			class = min(a.backlog.shortest(0), 1)
-		}
-		switch {
-		case held && class != 0:
-			return nil, 0, timer.Never
-		case class < 0:
-			a.Congestion.Drained()
-			return nil, 0, timer.Never
-		}
-		t := a.backlog.head(class)
-		if t.source == nil {
-			return t.message.Get(), class, timer.Never
-		}
-		// Left uncut while there is no room, later writes can still join the message.
-		r := a.request(class, congestion.Segment, 1)
-		r.Exempt = true
-		if n, retry := a.Congestion.Admit(a.now, r); n == 0 {
-			return nil, 0, retry
-		}
-		a.start(class)
+	if class = a.backlog.next(); class < 0 {
+		a.Credit.Drained()
+		return nil, 0, false
 	}
+	return a.backlog.head(class).message.Get(), class, true
 }
 
-// start turns the first connection of a class into a message, or into a bundle
-// with those that wait behind it.
+// creditFor returns how many packets of m the receiver's credit allows, and asks for more
+// if that is too few. Long flows are left to congestion control.
+func (a *adaptive) creditFor(m *stream.Message, class int) (packets int) {
+	if class == 0 || m.Long() || m.Plan.Owed <= unscheduled {
+		return m.Plan.Owed
+	}
+	if bytes := m.Plan.Owed * m.PacketSize(); a.Credit.ShouldAsk(a.now, bytes) {
+		backlog := a.backlog.bytes()
+		for i := range a.rounds.Len() {
+			if m := a.rounds.At(i).Get(); m != nil {
+				backlog += m.Plan.Owed * m.PacketSize()
+			}
+		}
+		backlog = max(backlog, bytes) // m may wait among the long flows, which are not counted
+		a.Credit.Asked(a.now, backlog, a.Net.RTT.Timeout())
+		a.Wire.AskCredit(a.now, backlog)
+	}
+	return max(a.Credit.Available(a.now)+m.PacketSize()-1, 0) / m.PacketSize()
+}
+
+// start turns the first connection of a class into a message, or into a bundle with those
+// that wait behind it.
 func (a *adaptive) start(class int) {
-	b, size := &a.backlog, a.History.PacketSize()
+	b, size := &a.backlog, a.Paths.PacketSize()
 	first := b.pop(class)
-	limit := max(leastBundle, int(a.History.DeliveryRate()*bundleTime.Seconds()))
-	priority := a.Priorities.Of(first.source.Waiting(), false)
+	limit := max(minBundle, int(a.Net.DeliveryRate()*bundleTime.Seconds()))
+	priority := a.Priorities.Of(first.source.Waiting(), first.source.Long())
+	// joins reports whether the next connection fits in a bundle of so many bytes.
 	joins := func(limit int) (class int, ok bool) {
 		if class = b.shortest(0); class < 0 || class == longClass {
 			return 0, false
@@ -222,7 +207,6 @@ func (a *adaptive) start(class int) {
 		}
 		m = a.Bundler.Finish(a.now, size)
 	} else {
-		priority = a.Priorities.Of(first.source.Waiting(), first.source.Long())
 		m = first.source.Start(size)
 	}
 	if m != nil {
@@ -235,25 +219,18 @@ func (a *adaptive) start(class int) {
 // burst sends n of the symbols that m is owed.
 func (a *adaptive) burst(m *stream.Message, n int) {
 	m.Plan.Owed -= n
-	urgent := a.Congestion.WantsReport(n * m.PacketSize())
-	perBatch := max(1, int(a.History.DeliveryRate()*batchTime.Seconds())/m.PacketSize())
-	least := 2
-	// Much in flight is spread over the paths anyway, message by message.
-	if busy := a.Congestion.InFlight() / m.PacketSize() / busyBatches; busy > perBatch {
-		perBatch, least = busy, 1
-	}
-	width := func(n int) int { return min(max(n/perBatch, least), maxWidth) }
-
+	immediateAck := a.Congestion.WantsAck(n * m.PacketSize())
+	// Much data in flight is spread over the paths message by message, so its batches can be longer.
+	batch := max(int(a.Net.DeliveryRate()*batchTime.Seconds()), a.Net.InFlight/minBatches)
+	perBatch := max(batch/m.PacketSize(), 1)
 	if sources := min(n, m.Unsent()); sources > 0 {
-		shares := a.History.Deal(sources, width(sources), 0)
+		shares := a.Paths.Deal(sources, min(max(sources/perBatch, 1), maxWidth), 0)
 		m.Plan.Avoid = 1 << shares[0].Slot
 		n -= sources
-		a.Wire.Send(a.now, m, shares, urgent && n == 0)
+		a.Wire.Send(a.now, m, shares, immediateAck && n == 0)
 	}
 	if n > 0 {
-		// Repairs that shared a path with most of the sources would share their fate.
-		a.Wire.Send(a.now, m, a.History.Deal(n, width(n), paths.Mask(m.Plan.Avoid)), urgent)
+		// A repair on the path of most source symbols would be lost with them.
+		a.Wire.Send(a.now, m, a.Paths.Deal(n, min(max(n/perBatch, 2), maxWidth), paths.Mask(m.Plan.Avoid)), immediateAck)
 	}
 }
-
-func isBundle(m *stream.Message) bool { return m.Header().Conn == wire.BundleConn }

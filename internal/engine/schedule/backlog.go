@@ -40,7 +40,6 @@ type backlog struct {
 	classes [longClass + 1]ring.Queue[turn]
 	used    uint16 // bit i: class i is not empty
 	turns   int
-	sources int // the turns that are connections
 	number  uint64
 	due     int // bytes that the oldest may send next, times oldestShare
 }
@@ -54,7 +53,6 @@ func (b *backlog) insert(class int, t turn) {
 	b.classes[class].Push(t)
 	b.used |= 1 << class
 	b.turns++
-	b.sources++
 }
 
 // resume puts a message at the head of its class.
@@ -68,9 +66,7 @@ func (b *backlog) pop(class int) turn {
 	if b.classes[class].Len() == 1 {
 		b.used &^= 1 << class
 	}
-	if b.turns--; b.classes[class].At(0).source != nil {
-		b.sources--
-	}
+	b.turns--
 	return b.classes[class].Pop()
 }
 
@@ -125,6 +121,9 @@ func (b *backlog) charge(class, bytes int) {
 		b.due = notDue
 	}
 }
+
+// hasShort reports whether so many short messages wait, and no long flow.
+func (b *backlog) hasShort(n int) bool { return b.turns >= n && !b.hasLong() }
 
 func (b *backlog) hasLong() bool { return b.used>>longClass != 0 }
 

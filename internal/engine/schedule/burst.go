@@ -3,6 +3,7 @@ package schedule
 import (
 	"time"
 
+	"github.com/cloudburst/cloudburst/internal/engine/congestion"
 	"github.com/cloudburst/cloudburst/internal/engine/stream"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
 	"github.com/cloudburst/cloudburst/internal/ring"
@@ -59,7 +60,7 @@ func (b *burst) Nudge(m *stream.Message) {
 	}
 }
 
-func (b *burst) Restart(m *stream.Message) { b.allow(m, symbolBound*m.K()+2*b.History.Slots()) }
+func (b *burst) Restart(m *stream.Message) { b.allow(m, symbolBound*m.K()+2*b.Paths.Slots().Len()) }
 
 func (b *burst) resume(m *stream.Message, symbols int) {
 	m.CountRound()
@@ -71,12 +72,12 @@ func (b *burst) allow(m *stream.Message, symbols int) {
 	b.active.Push(m.Ref())
 }
 
-func (b *burst) Send(now time.Duration) time.Duration {
+func (b *burst) Send(now time.Duration) (congestion.Limit, time.Duration) {
 	for {
 		b.start()
 		if m := b.turn.Get(); m != nil {
 			if now < b.turnAt {
-				return b.turnAt
+				return congestion.Unlimited, b.turnAt
 			}
 			b.round(now, m)
 		} else if b.turn != (stream.Ref{}) {
@@ -85,7 +86,7 @@ func (b *burst) Send(now time.Duration) time.Duration {
 		b.turn = stream.Ref{}
 		b.start()
 		if !b.book(now) {
-			return timer.Never
+			return congestion.Unlimited, timer.Never
 		}
 	}
 }
@@ -100,7 +101,7 @@ func (b *burst) start() {
 			continue
 		}
 		priority := b.Priorities.Of(c.Waiting(), c.Long())
-		if m := c.Start(b.History.PacketSize()); m != nil {
+		if m := c.Start(b.Paths.PacketSize()); m != nil {
 			m.Priority = priority
 			b.Restart(m)
 		}
@@ -118,7 +119,7 @@ func (b *burst) book(now time.Duration) bool {
 		if b.running {
 			earliest -= catchUp
 		}
-		bytes := b.History.All().Len() * (m.PacketSize() + b.Overhead + linkOverhead)
+		bytes := b.Paths.Slots().Len() * (m.PacketSize() + b.Overhead + linkOverhead)
 		seconds := float64(8*bytes) / b.pace.Rate
 		b.turn, b.turnAt, b.running = m.Ref(), max(b.pace.next, earliest), true
 		b.slot = time.Duration(seconds * float64(time.Second))
@@ -131,7 +132,7 @@ func (b *burst) book(now time.Duration) bool {
 
 func (b *burst) round(now time.Duration, m *stream.Message) {
 	m.Plan.Since = min(m.Plan.Since, now)
-	for p := range b.History.Paths {
+	for p := range b.Paths.Paths {
 		// Any symbol from the k-th on may complete the message, and STOP must not wait.
 		b.Wire.Send(now, m, b.one(p.Slot), m.Next()+1 >= uint32(m.K()))
 		m.Plan.Owed--

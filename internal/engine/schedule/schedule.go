@@ -1,15 +1,17 @@
-// Package schedule has the sending policies: which message goes next, with how
+// Package schedule has the sending policies, which decide which message goes next, with how
 // many symbols, and on which paths.
 //
-// A policy takes messages from package stream, reads what recovery knows of the
-// paths and what congestion allows, and hands its choice to a [Wire]. It builds
-// no packet and sees none arrive.
+// A policy takes messages from package stream, asks packages congestion and credit how much
+// may leave and package pathmgr on which paths, and hands its choice to a [Wire]. It builds no
+// packet and sees none arrive.
 package schedule
 
 import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine/congestion"
+	"github.com/cloudburst/cloudburst/internal/engine/credit"
+	"github.com/cloudburst/cloudburst/internal/engine/pathmgr"
 	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 	"github.com/cloudburst/cloudburst/internal/engine/stream"
 	"github.com/cloudburst/cloudburst/paths"
@@ -21,37 +23,40 @@ const MaxSend = 128 << 10
 // Policy decides when the symbols of a session's messages leave, and on which paths.
 type Policy interface {
 	stream.Policy
-	// Send sends what may leave now, and returns when to be called again.
-	Send(now time.Duration) time.Duration
-	// Retry may answer a timeout with a symbol of m, and reports whether it did.
+	// Send sends what may leave now. It returns what holds the rest back, and when to be called again.
+	Send(now time.Duration) (congestion.Limit, time.Duration)
+	// Retry may answer a probe timeout with a symbol of m, and reports whether it did.
 	Retry(now time.Duration, m *stream.Message, slot int) bool
 }
 
-// Wire sends symbols.
+// Wire sends what a policy has chosen.
 type Wire interface {
-	// Send sends the next symbols of m, one batch for each share. If urgent, the
-	// last packet asks for a report.
-	Send(now time.Duration, m *stream.Message, shares []paths.Share, urgent bool)
-	// Ask tells the receiver how many bytes wait for its credit.
-	Ask(now time.Duration, backlog int)
+	// Send sends the next symbols of m, as one GSO batch for each share. The last packet may
+	// ask for an immediate ACK.
+	Send(now time.Duration, m *stream.Message, shares []paths.Share, immediateAck bool)
+	// AskCredit tells the receiver how many bytes wait for its credit.
+	AskCredit(now time.Duration, backlog int)
 }
 
-// Priorities holds the largest size of each priority but the last, in rising order.
+// Priorities holds the largest size of each network priority but the last, in rising order.
 type Priorities []int
 
 // Of returns the priority of so many bytes, from 0. A long flow has the last.
-func (r Priorities) Of(bytes int, long bool) (priority int) {
-	for priority < len(r) && (long || bytes > r[priority]) {
+func (p Priorities) Of(bytes int, long bool) (priority uint8) {
+	for int(priority) < len(p) && (long || bytes > p[priority]) {
 		priority++
 	}
 	return priority
 }
 
-// Link is what a policy sends on.
+// Link is the parts of a session that a policy uses.
 type Link struct {
 	Wire       Wire
-	History    *recovery.History[stream.Ref]
+	Net        *recovery.Measurements
+	Paths      *pathmgr.Manager[stream.Ref]
 	Congestion *congestion.Controller
+	Credit     *credit.Balance
+	Risk       *Risk
 	Bundler    *stream.Bundler
 	Priorities Priorities
 	Systematic bool // the code's first symbols are the message's parts

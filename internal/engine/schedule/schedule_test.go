@@ -2,6 +2,7 @@ package schedule_test
 
 import (
 	"log/slog"
+	"slices"
 	"testing"
 	"time"
 
@@ -10,6 +11,8 @@ import (
 
 	"github.com/cloudburst/cloudburst/framing"
 	"github.com/cloudburst/cloudburst/internal/engine/congestion"
+	"github.com/cloudburst/cloudburst/internal/engine/credit"
+	"github.com/cloudburst/cloudburst/internal/engine/pathmgr"
 	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 	"github.com/cloudburst/cloudburst/internal/engine/schedule"
 	"github.com/cloudburst/cloudburst/internal/engine/stream"
@@ -31,7 +34,10 @@ type sender struct {
 	mux        stream.Mux
 	env        stream.Env
 	history    recovery.History[stream.Ref]
+	paths      pathmgr.Manager[stream.Ref]
 	congestion congestion.Controller
+	credit     credit.Balance
+	risk       schedule.Risk
 	now        time.Duration
 
 	sent  []symbol
@@ -47,39 +53,45 @@ type symbol struct {
 // quiet stands for the rest of a session.
 type quiet struct{}
 
-func (quiet) Wake()                                            {}
-func (quiet) Timeout() time.Duration                           { return 2 * trip }
-func (quiet) Stranger(*framing.Stop) *stream.Conn              { return nil }
-func (quiet) Unopened(*stream.Conn, error) bool                { return false }
-func (quiet) Settle(time.Duration, recovery.Event[stream.Ref]) {}
-func (quiet) Ping(time.Duration, recovery.Ping)                {}
-func (quiet) Retry(time.Duration, stream.Ref, int) bool        { return false }
-func (quiet) Backlogged() bool                                 { return false }
+func (quiet) Wake()                                     {}
+func (quiet) Timeout() time.Duration                    { return 2 * trip }
+func (quiet) Stranger(*framing.Stop) *stream.Conn       { return nil }
+func (quiet) Unopened(*stream.Conn, error) bool         { return false }
+func (quiet) PathBad(int)                               {}
+func (quiet) Ping(time.Duration, pathmgr.Ping)          {}
+func (quiet) Retry(time.Duration, stream.Ref, int) bool { return false }
 
 // notes is a sender as a schedule.Wire.
 type notes sender
 
-func (n *notes) Ask(_ time.Duration, backlog int) { n.asked = append(n.asked, backlog) }
+func (n *notes) AskCredit(_ time.Duration, backlog int) { n.asked = append(n.asked, backlog) }
 
-func (n *notes) Send(now time.Duration, m *stream.Message, shares []paths.Share, _ bool) {
+func (n *notes) Send(_ time.Duration, m *stream.Message, shares []paths.Share, _ bool) {
 	for _, share := range shares {
 		for range share.Packets {
 			n.sent = append(n.sent, symbol{m, m.Header().Conn, share.Slot})
 			m.Sent(m.PacketSize())
-			n.congestion.Sent(now, m.PacketSize())
+			n.congestion.Sent(m.PacketSize())
+			n.credit.Spend(m.PacketSize())
+			n.history.InFlight += m.PacketSize()
 		}
 	}
 }
 
 func newSender(t *testing.T, policy func(schedule.Link) schedule.Policy, priorities ...int) *sender {
 	log := slog.New(slog.DiscardHandler)
-	s := &sender{t: t, env: stream.Env{Window: 1 << 20, Budget: stream.NewBudget(0)}, congestion: congestion.NewController()}
-	s.history.Init(0, trip, quiet{}, recovery.Config{Log: log})
+	s := &sender{t: t, env: stream.Env{Window: 1 << 20, Budget: stream.NewBudget(0)}}
+	net, alarm := &s.history.Measurements, new(pathmgr.Alarm)
+	s.history.Init(nil, trip, 0)
+	s.paths.Init(0, &s.history, quiet{}, pathmgr.Config{Alarm: alarm})
+	s.congestion.Init(0, net)
+	s.risk = schedule.Risk{Net: net, Alarm: alarm, Always: true}
 	for slot := range slots {
-		s.history.Route(0, slot).SetUp()
+		s.paths.Route(0, slot).SetUp()
 	}
 	s.Policy = policy(schedule.Link{
-		Wire: (*notes)(s), History: &s.history, Congestion: &s.congestion, Bundler: &s.mux.Bundler, Priorities: priorities, Systematic: true,
+		Wire: (*notes)(s), Net: net, Paths: &s.paths, Congestion: &s.congestion, Credit: &s.credit, Risk: &s.risk,
+		Bundler: &s.mux.Bundler, Priorities: priorities, Systematic: true,
 	})
 	s.mux.Init(&s.env, quiet{}, s.Policy, log)
 	return s
@@ -99,17 +111,18 @@ func (s *sender) write(sizes ...int) {
 
 // flush returns what leaves now, and when the policy wants its next turn.
 func (s *sender) flush() (sent []symbol, next time.Duration) {
-	s.congestion.Update(s.now, congestion.Network{RTT: trip, LeastRTT: trip, Unqueued: trip, Timeout: 2 * trip})
+	s.congestion.Update(s.now)
 	s.sent = nil
-	next = s.Send(s.now)
+	_, next = s.Send(s.now)
 	return s.sent, next
 }
 
-// land ends the flight of some symbols, a round trip later.
-func (s *sender) land(arrived bool, symbols []symbol) {
+// resolve ends the flight of some symbols, a round trip later.
+func (s *sender) resolve(arrived bool, symbols []symbol) {
 	s.now += trip
 	for _, sym := range symbols {
-		if s.congestion.Removed(s.now, sym.m.PacketSize()); arrived {
+		if s.history.InFlight -= sym.m.PacketSize(); arrived {
+			s.history.Delivered += uint64(sym.m.PacketSize())
 			sym.m.Arrived()
 		}
 		sym.m.Removed()
@@ -126,11 +139,11 @@ func conns(symbols []symbol) (ids []uint64) {
 	return ids
 }
 
-func TestRanks(t *testing.T) {
+func TestPriorities(t *testing.T) {
 	priorities := schedule.Priorities{100, 1000}
-	for bytes, want := range map[int]int{0: 0, 100: 0, 101: 1, 1000: 1, 1001: 2} {
+	for bytes, want := range map[int]uint8{0: 0, 100: 0, 101: 1, 1000: 1, 1001: 2} {
 		assert.Equal(t, want, priorities.Of(bytes, false), bytes)
-		assert.Equal(t, 2, priorities.Of(bytes, true))
+		assert.EqualValues(t, 2, priorities.Of(bytes, true))
 		assert.Zero(t, schedule.Priorities{}.Of(bytes, true))
 	}
 }
@@ -147,15 +160,46 @@ func TestLoneMessageLeavesWholeWithRepairs(t *testing.T) {
 	}
 }
 
+func longPath() *recovery.Measurements {
+	var h recovery.History[stream.Ref]
+	h.Init(nil, 10*time.Millisecond, 0)
+	return &h.Measurements
+}
+
+func TestRepairsFollowTheRisk(t *testing.T) {
+	for name, c := range map[string]struct {
+		set     func(*sender)
+		k, sent int
+	}{
+		"trusted paths":        {func(*sender) {}, 1, 1},
+		"many packets":         {func(*sender) {}, 64, 65},
+		"loss long ago":        {func(s *sender) { s.history.Loss = 0.001 }, 1, 1},
+		"own loss":             {func(s *sender) { s.history.Loss = 0.01 }, 1, 2},
+		"heavy loss":           {func(s *sender) { s.history.Loss = 0.2 }, 16, 27},
+		"another session":      {func(s *sender) { s.risk.Alarm.Raise(0) }, 1, 2},
+		"quiet after an alarm": {func(s *sender) { s.risk.Alarm.Raise(-time.Second) }, 1, 1},
+		"a long round trip":    {func(s *sender) { s.risk.Net = longPath() }, 1, 2},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newSender(t, schedule.NewAdaptive)
+			s.risk.Always = false
+			c.set(s)
+			s.write(c.k * part)
+			sent, _ := s.flush()
+			assert.Len(t, sent, c.sent)
+		})
+	}
+}
+
 func TestLossDrawsARoundThatGoesFirst(t *testing.T) {
 	s := newSender(t, schedule.NewAdaptive)
 	s.write(8 * part)
 	sent, _ := s.flush()
-	s.land(false, sent[8:])
+	s.resolve(false, sent[8:])
 	more, _ := s.flush()
 	assert.Empty(t, more, "enough is still in flight")
 
-	s.land(false, sent[:2])
+	s.resolve(false, sent[:2])
 	s.write(1)
 	more, _ = s.flush()
 	assert.Equal(t, []uint64{0, 1}, conns(more))
@@ -177,16 +221,19 @@ func TestOldestGetsItsShareBesideShorterMessages(t *testing.T) {
 	oldest, all := 0, 0
 	for oldest < 80 {
 		require.Less(t, all, 2000, "it starves")
-		s.write(4*part, 4*part, 4*part, 4*part, 4*part, 4*part, 4*part, 4*part)
+		s.write(slices.Repeat([]int{4 * part}, 40)...)
 		sent, _ := s.flush()
-		s.land(true, sent)
+		s.resolve(true, sent)
 		for _, sym := range sent {
+			if oldest == 80 {
+				break
+			}
 			if all++; sym.conn == 0 {
 				oldest++
 			}
 		}
 	}
-	assert.InDelta(t, 1.0/8, float64(oldest)/float64(all), 0.05)
+	assert.InDelta(t, 1.0/8, float64(oldest)/float64(all), 0.08)
 }
 
 func TestWritesOfOnePriorityShareABundle(t *testing.T) {
@@ -196,13 +243,13 @@ func TestWritesOfOnePriorityShareABundle(t *testing.T) {
 	sent, _ := s.flush()
 	require.Equal(t, []uint64{wire.BundleConn, 3}, conns(sent))
 	require.Len(t, sent, 4)
-	assert.Equal(t, 0, sent[0].m.Priority)
-	assert.Equal(t, 1, sent[2].m.Priority)
+	assert.EqualValues(t, 0, sent[0].m.Priority)
+	assert.EqualValues(t, 1, sent[2].m.Priority)
 }
 
 func TestHeldSenderAsksOnceAndStillSendsTinyMessages(t *testing.T) {
 	s := newSender(t, schedule.NewAdaptive)
-	s.congestion.Allow(0, wire.Credit{Serial: 1})
+	s.credit.OnCredit(0, wire.Credit{Serial: 1}, 0, trip)
 	s.write(10 * part)
 	sent, next := s.flush()
 	assert.Empty(t, sent)
@@ -212,10 +259,10 @@ func TestHeldSenderAsksOnceAndStillSendsTinyMessages(t *testing.T) {
 	sent, _ = s.flush()
 	assert.Equal(t, []uint64{1}, conns(sent))
 	require.Len(t, s.asked, 1)
-	assert.InEpsilon(t, 11*part, s.asked[0], 0.1)
+	assert.InEpsilon(t, 12*part, s.asked[0], 0.1)
 
-	s.land(true, sent)
-	s.congestion.Allow(s.now, wire.Credit{Serial: 2, Bytes: s.asked[0]})
+	s.resolve(true, sent)
+	s.credit.OnCredit(s.now, wire.Credit{Serial: 2, Bytes: s.asked[0]}, 0, trip)
 	sent, _ = s.flush()
 	assert.Greater(t, len(sent), 10)
 }

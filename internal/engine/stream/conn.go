@@ -175,9 +175,6 @@ func (c *Conn) shut() {
 // onGone handles the peer's word that it has no such connection. After Close, that
 // is also how a peer confirms the whole stream, unless it has aborted.
 func (c *Conn) onGone() {
-	if q := &c.mux.gones; q.Len() > 0 && *q.At(q.Len() - 1) == c.id {
-		c.noteLoss(ErrReset) // we are answering the peer's abort
-	}
 	switch {
 	case c.closed:
 		c.finish()

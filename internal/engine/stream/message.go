@@ -13,7 +13,7 @@ const maxSpare = 256
 // Message is a message that is being sent.
 type Message struct {
 	Plan     Plan
-	Priority int // its place among the priorities, which the policy sets
+	Priority uint8 // its place among the priorities, which the policy sets
 
 	conn     *Conn
 	id       uint64    // offset in the stream, or number if unordered
@@ -146,6 +146,9 @@ func (m *Message) Header() framing.Symbol {
 
 // Long reports whether the message is part of a long flow.
 func (m *Message) Long() bool { return m.long }
+
+// IsBundle reports whether the message holds the writes of several connections.
+func (m *Message) IsBundle() bool { return m.conn.carriesBundles() }
 
 // CountRound notes that the message needs more than its first burst.
 func (m *Message) CountRound() { m.conn.traffic.ExtraRounds++ }

@@ -85,6 +85,9 @@ func (c *Conn) nextStop() *framing.Stop {
 
 // stopSent notes that the result of nextStop is on its way.
 func (c *Conn) stopSent(now time.Duration) {
+	if c.stops.serial == 0 {
+		c.in.announced = c.in.limit // the peer sends nothing before it has had a STOP
+	}
 	c.stops.serial++
 	c.stops.queued = false
 	if c.stops.unconfirmed() {
@@ -101,6 +104,7 @@ func (c *Conn) onStop(f *framing.Stop) {
 	st.seen = f.Serial
 	if f.Flags&framing.FlagAbort != 0 {
 		c.mux.Refuse(c.id)
+		c.noteLoss(ErrReset)
 		c.onGone()
 		return
 	}

@@ -1,0 +1,180 @@
+package pathmgr
+
+import (
+	"math"
+	"time"
+
+	"github.com/cloudburst/cloudburst/internal/engine/recovery"
+	"github.com/cloudburst/cloudburst/internal/engine/timer"
+)
+
+const (
+	// dataProbes is how many timeouts in a row are answered with symbols. Later ones send pings.
+	dataProbes = 2
+	// allDownAfter is about how long no path may answer before all count as down.
+	allDownAfter = 50 * time.Millisecond
+
+	// A session earns one probe for every two packets of data that it sends, and one for each
+	// probeTime that passes. It can save up maxProbes. So its probes cannot add much more to
+	// the load of a struggling peer than its data did.
+	probeTime = 250 * time.Millisecond
+	maxProbes = 16
+
+	// ReviewInterval is the least time between two reviews of the paths.
+	ReviewInterval = 2 * time.Millisecond
+	// sampleEvery is how many bytes of data leave for each ping that measures an unused path.
+	sampleEvery = 4 * BasePacketSize
+)
+
+// prober is the state behind the packets that a session sends only to learn something.
+type prober struct {
+	timerStart  time.Duration // of the probe timeout
+	timeouts    int           // in a row
+	turn        int           // the slot that was probed last
+	budget      timer.Bucket
+	reviewAt    time.Duration
+	unsampled   int           // bytes of data since an unused path was measured
+	validatedAt time.Duration // when the idle paths last had to answer a ping
+}
+
+func (p *prober) earnProbe(now time.Duration, bytes int) {
+	p.budget.Spend(now, -probeTime/2)
+	p.unsampled = min(p.unsampled+bytes, sampleEvery)
+}
+
+// spendProbe takes a probe from the budget, unless that would leave less than half of it. The
+// other half is kept for the first probe of each timeout.
+func (p *prober) spendProbe(now time.Duration) bool { return p.spendUpTo(now, maxProbes/2) }
+
+func (p *prober) spendUpTo(now time.Duration, most time.Duration) bool {
+	if p.budget.Room(now, probeTime, most*probeTime) <= 0 {
+		return false
+	}
+	p.budget.Spend(now, probeTime)
+	return true
+}
+
+// OnAck notes that the peer has acknowledged something new.
+func (m *Manager[T]) OnAck(now time.Duration) { m.lastAck, m.timerStart, m.timeouts = now, now, 0 }
+
+// Silent reports that the peer has left several probes in a row unanswered.
+func (m *Manager[T]) Silent() bool { return m.timeouts > dataProbes }
+
+// AllPathsDown reports that the peer has been Silent for so long that no path seems to work.
+func (m *Manager[T]) AllPathsDown() bool {
+	return m.Silent() && timer.Backoff(m.history.RTT.Timeout(), m.timeouts, timer.Never) > allDownAfter
+}
+
+// Stale reports that nothing has been sent or acknowledged for so long that any path may have died.
+func (m *Manager[T]) Stale(now time.Duration) bool { return now-m.timerStart > timer.MaxBackoff/2 }
+
+// Probe sends the probes that are due, and returns when the next is.
+func (m *Manager[T]) Probe(now time.Duration) time.Duration {
+	if m.activeAt == now && now >= m.reviewAt {
+		m.review(now)
+	}
+	m.probeECN(now)
+	next := min(m.probeMTU(now), m.keepAlive(now), m.probeDownPaths(now))
+	if m.history.PacketsInFlight() == 0 {
+		return next
+	}
+	if now >= m.timeoutAt() {
+		m.onTimeout(now)
+	}
+	return min(next, m.timeoutAt())
+}
+
+// timeoutAt returns when the probe timeout fires. It doubles up to timer.MaxBackoff, and
+// beyond that only slowly, so that the end of an outage is soon noticed.
+func (m *Manager[T]) timeoutAt() time.Duration {
+	most := min(max(timer.MaxBackoff, (m.timerStart-m.heard)/16), m.cfg.PeerTimeout/keepAlives)
+	return m.timerStart + timer.Backoff(m.history.RTT.Timeout(), m.timeouts, most)
+}
+
+// onTimeout sends probes, whose ACKs will show which earlier packets are missing. The first
+// timeouts send two symbols, which may also complete a message. The next sends a ping on
+// every path, and later ones two pings, all as far as the budget allows.
+func (m *Manager[T]) onTimeout(now time.Duration) {
+	probes := 2
+	if m.timeouts == dataProbes {
+		probes = len(m.set)
+	}
+	if m.timeouts++; m.Silent() {
+		m.ecn.on = false // the network may have begun to drop ECN-capable packets
+	}
+	// A ping takes the lowest priority in flight, so that it overtakes none of those packets.
+	oldest, priority := m.history.Outstanding()
+	for i := 0; i < probes && (i == 0 && m.spendUpTo(now, maxProbes) || m.spendProbe(now)); i++ {
+		p := m.nextToProbe(!m.Silent())
+		if m.Silent() || !oldest.Open() || !p.Up() || !m.sender.Retry(now, oldest, p.Slot) {
+			m.sender.Ping(now, Ping{Slot: p.Slot, ImmediateAck: true, Priority: priority})
+		}
+	}
+	m.timerStart = now
+}
+
+// nextToProbe returns the paths in turn. If choosy, it prefers one that is up and has nothing
+// in flight, because those that have may be the ones that failed.
+func (m *Manager[T]) nextToProbe(choosy bool) (best *recovery.Path[T]) {
+	all := m.history.Paths()
+	for i := range all {
+		p := all[(m.turn+1+i)%len(all)]
+		if p != nil && (best == nil || choosy && p.Up() && (!best.Up() || p.InFlight == 0 && best.InFlight > 0)) {
+			best = p
+		}
+	}
+	m.turn = best.Slot
+	return best
+}
+
+// review finds the bad paths, and measures one that has carried nothing lately. A path that
+// once looked slow would otherwise never get the packet that shows it to be fast again.
+func (m *Manager[T]) review(now time.Duration) {
+	m.reviewAt = now + max(ReviewInterval, m.history.RTT.Smoothed()/2)
+	if m.unsampled == sampleEvery {
+		if slot, ok := m.set.Scout(now); ok && m.spendProbe(now) {
+			m.sender.Ping(now, Ping{Slot: slot})
+			m.unsampled = 0
+		}
+	}
+	bad := m.set.Bad(now)
+	for p := range m.Paths {
+		if (bad &^ m.bad).Has(p.Slot) {
+			m.sender.PathBad(p.Slot)
+		}
+	}
+	m.bad = bad
+}
+
+// probeDownPaths pings the paths that are down, with backoff, and a client's unused ports.
+func (m *Manager[T]) probeDownPaths(now time.Duration) time.Duration {
+	next := timer.Never
+	if m.Silent() { // the timeouts take the paths in turn
+		return next
+	}
+	for p := range m.Paths {
+		if p.Up() && !m.cfg.Client {
+			continue
+		}
+		if now >= m.pingAt(p) {
+			if m.pings[p.Slot] == 1 && m.lastAck > p.LastSent {
+				m.cfg.Alarm.Raise(now) // the peer answers, but not on this path
+			}
+			if p.Up() || m.pings[p.Slot] == 0 || now-p.LastSent >= refreshInterval || m.spendProbe(now) {
+				m.sender.Ping(now, Ping{Slot: p.Slot, ImmediateAck: !p.Up()})
+			}
+			if !p.Up() && m.pings[p.Slot] < math.MaxUint8 {
+				m.pings[p.Slot]++
+			}
+		}
+		next = min(next, max(m.pingAt(p), now+recovery.ShortAckDelay))
+	}
+	return next
+}
+
+func (m *Manager[T]) pingAt(p *recovery.Path[T]) time.Duration {
+	if p.Up() {
+		return coalesce(p.LastSent, refreshInterval)
+	}
+	return p.LastSent + timer.Backoff(m.history.RTT.Timeout(), int(m.pings[p.Slot]), refreshInterval)
+}

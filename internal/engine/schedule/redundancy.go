@@ -1,0 +1,48 @@
+package schedule
+
+import (
+	"math"
+	"time"
+
+	"github.com/cloudburst/cloudburst/internal/engine/pathmgr"
+	"github.com/cloudburst/cloudburst/internal/engine/recovery"
+)
+
+const (
+	// longRTT is the round trip from which a loss takes so long to repair that every message
+	// gets repairs in advance.
+	longRTT = 2 * time.Millisecond
+	// minRisk is added to the measured loss rate, which rests on few packets. A measured rate
+	// under an eighth of it counts as none.
+	minRisk = 0.01
+	maxRisk = 0.25
+	// margin is the standard deviations of loss that repairs cover. About one burst in a
+	// thousand then falls short.
+	margin = 3.2
+	// cheapRepair is the number of symbols from which one repair costs too little to be saved.
+	cheapRepair = 32
+)
+
+// Risk estimates the chance that a session's next packet will not arrive in time.
+type Risk struct {
+	Net    *recovery.Measurements
+	Alarm  *pathmgr.Alarm
+	Always bool // never trust the paths
+}
+
+// Loss returns the fraction of packets that repairs should cover. It is 0 while the session
+// trusts its paths: the round trip is short, none of its own packets has lately been lost,
+// and no other session of the endpoint has lately seen loss.
+func (r *Risk) Loss(now time.Duration) float64 {
+	if r.Net.Loss < minRisk/8 && !r.Alarm.On(now) && r.Net.RTT.Min() < longRTT && !r.Always {
+		return 0
+	}
+	return min(r.Net.Loss+minRisk, maxRisk)
+}
+
+// repairsFor returns how many symbols beyond n are needed for n to arrive, nearly always,
+// when the given fraction is lost.
+func repairsFor(n int, loss float64) int {
+	expected := float64(n) * loss / (1 - loss)
+	return max(int(math.Ceil(expected+margin*math.Sqrt(expected))), min(n/cheapRepair, 1))
+}
