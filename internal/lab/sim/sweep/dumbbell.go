@@ -15,10 +15,13 @@ import (
 	"github.com/cloudburst/cloudburst/internal/lab/sim"
 )
 
-const packetSize = 1500
+const (
+	packetSize  = 1500
+	returnQueue = 100
+)
 
 // A Case is a dumbbell and its traffic. Each sender and each receiver is a host
-// of its own. The way back is perfect.
+// of its own. The way back is perfect, unless Return is set.
 type Case struct {
 	Rate   sim.Rate
 	RTT    time.Duration // without queues
@@ -30,6 +33,10 @@ type Case struct {
 	Bucket int
 
 	StripECN, DropECN bool
+
+	Reorder   float64  // the fraction of packets that the bottleneck holds back, by up to a round trip
+	FairQueue bool     // the bottleneck has a queue for each UDP or TCP flow, and serves them in turn
+	Return    sim.Rate // of the way back, which then has a queue of returnQueue packets
 
 	Sender  Transport
 	Senders int       // 0: one
@@ -62,6 +69,9 @@ func (c Case) String() string {
 	kb("bucket", c.Bucket)
 	add(c.StripECN, "strip")
 	add(c.DropECN, "drop")
+	add(c.Reorder > 0, fmt.Sprintf("reorder=%g", c.Reorder))
+	add(c.FairQueue, "fq")
+	add(c.Return > 0, fmt.Sprintf("return=%gMbps", float64(c.Return)/1e6))
 	add(c.Senders > 1, fmt.Sprintf("senders=%d", c.Senders))
 	kb("upload", c.Upload)
 	add(c.Rival != "", string(c.Rival))
@@ -127,6 +137,7 @@ type dumbbell struct {
 	Case
 	clock      *sim.Clock
 	duration   time.Duration
+	entry      sim.Receiver // of the bottleneck
 	bottleneck *sim.Link
 	back       *sim.Link
 	hosts      map[netip.Addr]*sim.Host
@@ -141,24 +152,29 @@ func (c Case) Run(seed uint64) (Result, error) {
 	d := newDumbbell(c, seed)
 	rival := func() int { return 0 }
 	if c.Rival != "" {
-		rival = d.start(c.Rival, 0, d.bottleneck, 0)
+		rival = d.start(c.Rival, 0, d.entry, 0)
 		d.run(d.duration / 20)
 	}
-	counted := sim.ReceiverFunc(func(p *sim.Packet) {
-		d.offered += p.Size
-		d.bottleneck.Receive(p)
-	})
-	var senders []func() int
-	for i := range c.Senders {
-		senders = append(senders, d.start(c.Sender, 1+i, counted, c.Upload))
-		d.run(time.Duration(d.clock.Rand.Int64N(int64(c.RTT)))) // out of step
-	}
+	senders := d.startSenders()
 	if c.Once {
 		return d.measure(d.duration, senders, rival), d.err
 	}
 	d.run(d.duration / 3)
 	r := d.measure(d.duration*2/3, senders, rival)
 	return r, d.err
+}
+
+// startSenders returns, for each sender, a count of the bytes that have arrived.
+func (d *dumbbell) startSenders() (senders []func() int) {
+	counted := sim.ReceiverFunc(func(p *sim.Packet) {
+		d.offered += p.Size
+		d.entry.Receive(p)
+	})
+	for i := range max(d.Senders, 1) {
+		senders = append(senders, d.start(d.Sender, 1+i, counted, d.Upload))
+		d.run(time.Duration(d.clock.Rand.Int64N(int64(d.RTT)))) // out of step
+	}
+	return senders
 }
 
 func newDumbbell(c Case, seed uint64) *dumbbell {
@@ -172,11 +188,15 @@ func newDumbbell(c Case, seed uint64) *dumbbell {
 		}
 	})
 	neck := sim.Conditions{MTU: packetSize, Rate: c.Rate, Buffer: c.Buffer, Mark: c.Mark, Delay: c.RTT / 2, StripECN: c.StripECN, DropECN: c.DropECN}
+	neck.Reorder, neck.ReorderBy = c.Reorder, c.RTT
 	if c.Bucket > 0 {
 		neck.Rate, neck.Police, neck.Bucket = 0, c.Rate, c.Bucket
 	}
 	d.bottleneck = sim.NewLink(d.clock, neck, deliver)
-	d.back = sim.NewLink(d.clock, sim.Conditions{Delay: c.RTT / 2}, deliver)
+	if d.entry = d.bottleneck; c.FairQueue {
+		d.entry = newFairQueue(d.clock, d.bottleneck)
+	}
+	d.back = sim.NewLink(d.clock, sim.Conditions{Delay: c.RTT / 2, Rate: c.Return, Queue: returnQueue}, deliver)
 	return d
 }
 

@@ -54,7 +54,7 @@ func (d *dumbbell) uploaded(next func()) {
 // startModel makes each upload a flow of its own.
 func (d *dumbbell) startModel(m baseline.Model, from, to baseline.End, upload int) func() int {
 	if upload == 0 {
-		return m.Start(d.clock, from, to, 4*d.length()*packetSize, nil).Delivered
+		return m.Start(d.clock, from, to, 40*d.length()*packetSize, nil).Delivered
 	}
 	var flow *baseline.Flow
 	var next func()

@@ -73,6 +73,13 @@ func deep(c *Case)     { c.Buffer = max(4*c.Pipe(), 1e6) }
 func markLow(c *Case)  { deep(c); c.Mark = max(c.Pipe()/4, 20*packetSize) }
 func markHigh(c *Case) { deep(c); c.Mark = max(c.Pipe(), 65*packetSize) }
 
+func flowQueues(c *Case) { ordinary(c); c.FairQueue = true }
+
+// narrowReturn gives the way back a part of the bottleneck's rate.
+func narrowReturn(divisor sim.Rate) func(*Case) {
+	return func(c *Case) { c.Return = c.Rate / divisor }
+}
+
 func senders(n int) func(*Case)      { return func(c *Case) { c.Senders = n } }
 func beside(t Transport) func(*Case) { return func(c *Case) { c.Rival = t } }
 
@@ -105,6 +112,10 @@ func TestSweep(t *testing.T) {
 		{"dctcp", 4, cross(marking, beside(DCTCP)), bounds{utilisation: 0.8, wire: 1.25, share: 5, typicalShare: 2.5}},
 		// Beside BBR, CUBIC too gets from a hundredth to a hundred times its share.
 		{"bbr", 4, cross(dropTail, beside(BBR)), bounds{utilisation: 0.8, wire: 1.8, typicalShare: 12}},
+
+		{"reorder", 3, cross(cross(contested, ordinary), func(c *Case) { c.Reorder = 0.01 }, func(c *Case) { c.Reorder = 0.2 }), bounds{utilisation: 0.7, wire: 1.3}},
+		{"fair-queue", 3, cross(cross(contested, flowQueues), func(*Case) {}, beside(CUBIC)), bounds{utilisation: 0.8, wire: 1.3}},
+		{"narrow-return", 3, cross(cross(contested, ordinary), narrowReturn(20), narrowReturn(100)), bounds{utilisation: 0.4, wire: 1.3}},
 
 		// The next three were seen on Linux. The policer is that of nft's "limit rate".
 		{"policed-upload", 3, cross(cross([]Case{{Rate: 5 * sim.Mbps}, {Rate: 10 * sim.Mbps}, {Rate: 20 * sim.Mbps}}, upload), bucket(time.Second)), bounds{wire: 1.6, time: 1.3}},
