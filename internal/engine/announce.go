@@ -49,17 +49,22 @@ func (c *Config) features() wire.Features {
 	return wire.All
 }
 
-// Announce has a server answer the client's announcement, or start again with a further address.
-// It reports whether the address goes with it, which needs both ends to migrate.
-func (s *Session) Announce(a wire.Address) (ok bool) {
-	if ok = a.Addr.IsValid() && s.peerHas(s.ep.cfg.features()&wire.Migration); ok {
-		s.announcement.addresses = append(s.announcement.addresses, a)
-	}
+// Announce has a server answer the client's announcement, or start again with a further
+// address. The address is left out if it is not valid, or if either end does not migrate.
+func (s *Session) Announce(now time.Duration, a wire.Address) {
 	s.announcement.sending = s.announcement.heard
 	for p := range s.allPaths {
 		p.announced = false
 	}
-	return ok
+	if !a.Addr.IsValid() || !s.peerHas(s.ep.cfg.features()&wire.Migration) {
+		return
+	}
+	if s.announcement.addresses = append(s.announcement.addresses, a); a.Closing {
+		for _, share := range s.bestPaths(1) { // no other packet may be due
+			s.SendPing(now, share.Slot, true)
+		}
+		s.Wake()
+	}
 }
 
 // confirmAnnouncement stops it once an ACK shows that a packet with it arrived.

@@ -119,7 +119,7 @@ func TestManyAddressesOfOneBackend(t *testing.T) {
 				return passes
 			})
 			var pairs [][2]*app
-			for i := range byte(10) {
+			for i := range byte(20) {
 				start := w.Now()
 				client, server := w.pairWith(netip.AddrPortFrom(netip.AddrFrom4([4]byte{203, 0, 113, i}), 80))
 				require.Less(t, w.Now()-start, 100*ms)

@@ -273,3 +273,13 @@ func TestServerThatDiesWhileItsClientMovesIsNoticed(t *testing.T) {
 		w.await(1500*ms, "reset", client.readEnded)
 	}
 }
+
+func TestKilledServerWithADirectAddressIsNoticed(t *testing.T) {
+	w := newWorld(t, setup{server: engine.Config{ServerPorts: []uint16{4001}, Direct: netip.MustParseAddrPort("[::]:4001")}})
+	w.serverHost.ICMPInterval = time.Second
+	client, _ := w.pair()
+	w.Run(time.Second)
+	w.server.Kill()
+	client.send(1)
+	w.await(1100*ms, "reset", client.readEnded)
+}

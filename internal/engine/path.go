@@ -129,13 +129,3 @@ func (s *Session) MarkUnreachable(now time.Duration, slot int) bool {
 func (s *Session) AllUnreachable() bool {
 	return !slices.ContainsFunc(s.paths, func(p *path) bool { return p != nil && !p.unreachable })
 }
-
-// PingPaths asks for an immediate ACK on each path that may lead to the peer.
-func (s *Session) PingPaths(now time.Duration) {
-	for p := range s.allPaths {
-		if !p.unreachable {
-			s.SendPing(now, p.Slot, true)
-		}
-	}
-	s.Wake()
-}

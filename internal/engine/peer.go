@@ -129,10 +129,16 @@ func (s *Session) onPathAcked(p *path, r *framing.Report) {
 
 // Validate checks all paths. The session ends unless the peer answers in time.
 func (s *Session) Validate(now time.Duration) {
-	if !s.validating {
-		s.validating, s.validatingSince = true, now
-		s.PingPaths(now)
+	if s.validating {
+		return
 	}
+	s.validating, s.validatingSince = true, now
+	for p := range s.allPaths {
+		if !p.unreachable {
+			s.SendPing(now, p.Slot, true)
+		}
+	}
+	s.Wake()
 }
 
 // Validating reports that the peer has not been heard since Validate.

@@ -199,6 +199,7 @@ func (d *directAddress) onCookie(now time.Duration, pt *port, a answer) bool {
 		return false
 	}
 	s.remote.schedule.direct.Spend(now, -directCost)
+	s.remote.ports.sockets.markNeeded(pt.socket)
 	s.remote.wake()
 	if s.closing = s.closing || a.Closing; d.state != validated {
 		d.state, d.backoff = validated, backoff{}

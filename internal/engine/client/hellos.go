@@ -38,7 +38,7 @@ const (
 	quickAnswer = 100 * time.Millisecond
 
 	// An address that is not known to have many instances gets one fresh socket in each
-	// freshInterval, and all such addresses may have spareSockets without an answer.
+	// freshInterval, and all such addresses together may have spareSockets of them.
 	freshInterval = 2 * time.Second
 	spareSockets  = 6
 )
@@ -180,6 +180,9 @@ func (r *remote) widenRound(now, interval time.Duration, missing int) time.Durat
 	if !b.due(now) {
 		return b.at
 	}
+	if !b.early() && len(r.sessions) == 1 {
+		r.sessions[0].keepFreshSockets()
+	}
 	r.sendHellos(now, round{ports: missing, fresh: r.freshPorts(now, b, missing), repeat: b.early()})
 	return b.advance(now, interval, maxWidenInterval)
 }
@@ -205,20 +208,20 @@ func (r *remote) freshPorts(now time.Duration, b *backoff, n int) int {
 }
 
 func (r *remote) freshDue(now time.Duration) int {
-	if now < r.schedule.freshAt || r.cl.ports.sockets.unanswered() >= r.maxUnanswered() {
+	if now < r.schedule.freshAt || r.cl.ports.sockets.spares() >= r.maxSpare() {
 		return 0
 	}
 	r.schedule.freshAt = now + freshInterval
 	return 1
 }
 
-// maxUnanswered returns how many fresh sockets of the client may wait for an answer
-// before this remote gets no more. Half of the spare ones are kept for refused dials.
-func (r *remote) maxUnanswered() int {
+// maxSpare returns how many spare sockets the client may have before this remote gets no
+// fresh one. Half of them are kept for dials.
+func (r *remote) maxSpare() int {
 	switch {
 	case len(r.sessions) > 1 || len(r.sessions) == 1 && r.sessions[0].state() == leaving:
 		return maxFresh // sessions with other instances may hold much of the ring
-	case r.waiters.state != unanswered:
+	case r.needsSession():
 		return spareSockets
 	}
 	return spareSockets / 2
@@ -243,7 +246,7 @@ func (r *remote) sendHellos(now time.Duration, rd round) {
 	}
 	var failure error
 	for i := range min(rd.ports, ringSize-len(r.hellos.pending)) {
-		if pt, err := r.ports.open(now, r.targets.pick(load), i < rd.fresh, r.maxUnanswered()); pt != nil {
+		if pt, err := r.ports.open(now, r.targets.pick(load), i < rd.fresh, r.maxSpare()); pt != nil {
 			r.hellos.send(now, pt, rd.hello)
 			rd.ports--
 		} else if err != nil {

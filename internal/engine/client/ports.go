@@ -105,13 +105,13 @@ type portSet struct {
 
 // open returns a further port to t, or nil. It tries a fresh socket first if preferFresh
 // is set, and otherwise when the ring has none left.
-func (ps *portSet) open(now time.Duration, t *target, preferFresh bool, maxUnanswered int) (_ *port, err error) {
+func (ps *portSet) open(now time.Duration, t *target, preferFresh bool, maxSpare int) (_ *port, err error) {
 	if len(ps.inUse) >= maxPorts {
 		return nil, nil
 	}
 	var s *socket
 	if preferFresh {
-		s, _ = ps.sockets.takeFresh(now, t, maxUnanswered) // the ring may do instead
+		s, _ = ps.sockets.takeFresh(now, t, maxSpare) // the ring may do instead
 	}
 	if s == nil {
 		s, err = ps.sockets.takeShared(now, t, func(s *socket) bool {
@@ -119,7 +119,7 @@ func (ps *portSet) open(now time.Duration, t *target, preferFresh bool, maxUnans
 		})
 	}
 	if s == nil && err == nil {
-		s, err = ps.sockets.takeFresh(now, t, maxUnanswered)
+		s, err = ps.sockets.takeFresh(now, t, maxSpare)
 	}
 	if ps.warn(now, err); s == nil {
 		return nil, err
@@ -212,7 +212,6 @@ func (hs *helloSet) onCookie(now time.Duration, a engine.Arrival, pt *port, h *f
 	if route.Local = a.Route.Local; !route.Local.IsValid() {
 		route.Local = pt.socket.local.Addr()
 	}
-	hs.ports.sockets.answered(pt.socket)
 	if !hs.owner.onCookie(now, hs.take(pt), answer{*h, route, pt.roundTrip(min(a.At, now), h.ID)}) {
 		hs.ports.close(pt)
 	}

@@ -182,6 +182,9 @@ func (r *remote) onCookie(now time.Duration, pt *port, a answer) bool {
 	if r.balanced {
 		r.history.balancedUntil = now + balancerMemory
 	}
+	if len(r.sessions) > 1 {
+		r.ports.sockets.markNeeded(pt.socket)
+	}
 	return s.onDialledCookie(now, pt, a)
 }
 

@@ -173,14 +173,15 @@ func (s *session) onPathUnreachable(now time.Duration, pt *port) {
 	if !s.MarkUnreachable(now, pt.slot) {
 		return
 	}
-	direct, first := s.directSlots().Has(pt.slot), !s.rerouted
-	s.rerouted = s.rerouted || !direct
+	direct := s.directSlots()
+	s.rerouted = s.rerouted || !direct.Has(pt.slot)
 	s.remote.replacePathsNow()
-	// That the dialled address has moved on says nothing against the direct one.
-	if direct || !s.moved() {
+	// That the dialled address has moved on says nothing against a direct path that works.
+	// Only that one is checked, since a host has few ICMP errors to spare.
+	if i := slices.IndexFunc(s.ports, func(o *port) bool { return direct.Has(o.slot) && s.PathUp(o.slot) }); i >= 0 && !direct.Has(pt.slot) {
+		s.SendPing(now, i, true)
+	} else {
 		s.Validate(now)
-	} else if first {
-		s.PingPaths(now)
 	}
 	for _, d := range s.directs {
 		d.hurry()
@@ -214,6 +215,17 @@ func (s *session) missingPaths(now time.Duration) int {
 		return 0
 	}
 	return s.remote.width(s.WantedPaths()) - (s.Slots() &^ s.directSlots() &^ s.badPaths(now)).Len()
+}
+
+// keepFreshSockets is called when hellos from the ring have long gone unanswered. If the
+// instance answers only on fresh sockets, they stop counting as spare: a balancer may be
+// unable to tell this address from another that uses the ring and has the same backend.
+func (s *session) keepFreshSockets() {
+	if s.Confirmed() && !slices.ContainsFunc(s.ports, func(pt *port) bool { return pt.socket.kind == uncounted }) {
+		for _, pt := range s.ports {
+			s.remote.ports.sockets.markNeeded(pt.socket)
+		}
+	}
 }
 
 func (s *session) countGoodPaths(now time.Duration, load map[*target]int) {

@@ -23,8 +23,8 @@ type socketKind uint8
 
 const (
 	uncounted socketKind = iota // in a ring, or on a host that cannot share sockets
-	freshUnanswered
-	freshAnswered
+	spare                       // fresh, and perhaps no better than one of the ring
+	needed                      // fresh, and it reaches an instance that the ring does not
 )
 
 // A socket is open while some port uses it.
@@ -55,7 +55,7 @@ func (ring *socketRing) leastUsed() (place int) {
 type socketPool struct {
 	host   Host
 	memory *Memory
-	count  [freshAnswered + 1]int
+	count  [needed + 1]int
 }
 
 // takeShared returns the next socket of t's ring that is not excluded, or nil.
@@ -79,17 +79,17 @@ func (p *socketPool) takeShared(now time.Duration, t *target, excluded func(*soc
 }
 
 // takeFresh opens a socket outside the rings. It returns nil if there are too many, or
-// if so many wait for their first answer.
-func (p *socketPool) takeFresh(now time.Duration, t *target, maxUnanswered int) (*socket, error) {
-	if p.unanswered() >= maxUnanswered || p.freshLeft() == 0 {
+// if maxSpare of them are spare.
+func (p *socketPool) takeFresh(now time.Duration, t *target, maxSpare int) (*socket, error) {
+	if p.spares() >= maxSpare || p.freshLeft() == 0 {
 		return nil, nil
 	}
-	return p.open(now, new(socket), t, freshUnanswered)
+	return p.open(now, new(socket), t, spare)
 }
 
-func (p *socketPool) unanswered() int { return p.count[freshUnanswered] }
+func (p *socketPool) spares() int { return p.count[spare] }
 func (p *socketPool) freshLeft() int {
-	return maxFresh - p.count[freshUnanswered] - p.count[freshAnswered]
+	return maxFresh - p.count[spare] - p.count[needed]
 }
 
 // open opens s, if possible with the port number that it had.
@@ -109,12 +109,12 @@ func (p *socketPool) open(now time.Duration, s *socket, t *target, kind socketKi
 	return s, nil
 }
 
-// answered notes that a server has answered on s.
-func (p *socketPool) answered(s *socket) {
-	if s.kind == freshUnanswered {
-		s.kind = freshAnswered
-		p.count[freshUnanswered]--
-		p.count[freshAnswered]++
+// markNeeded stops counting s as spare.
+func (p *socketPool) markNeeded(s *socket) {
+	if s.kind == spare {
+		s.kind = needed
+		p.count[spare]--
+		p.count[needed]++
 	}
 }
 

@@ -56,7 +56,7 @@ func (s *session) OnAnnounce(now time.Duration, _ wire.Announce) {
 	if !s.server.Config().Direct.IsValid() {
 		own.Addr = s.server.host.LocalAddr(s.Origin())
 	}
-	s.Announce(own)
+	s.Announce(now, own)
 	s.migrate(now)
 }
 
@@ -66,8 +66,8 @@ func (s *session) migrate(now time.Duration) {
 	if !ip.IsValid() {
 		ip = s.server.host.LocalAddr(s.Origin()).Addr()
 	}
-	if s.server.private != 0 && s.Announce(wire.Address{Addr: netip.AddrPortFrom(ip, s.server.private), Closing: true}) {
-		s.PingPaths(now)
+	if s.server.private != 0 {
+		s.Announce(now, wire.Address{Addr: netip.AddrPortFrom(ip, s.server.private), Closing: true})
 	}
 }
 
