@@ -288,6 +288,16 @@ func TestRefusalsArePromptThoughICMPIsRateLimited(t *testing.T) {
 	}
 }
 
+// Linux sends an ICMPv6 error every 100 ms, so one may come in the middle of a dial.
+func TestLateRefusalDoesNotProlongADial(t *testing.T) {
+	w := newWorld(t, setup{})
+	w.serverHost.ICMPInterval = 100 * ms
+	w.server.Kill()
+	for range 10 {
+		require.Less(t, w.failedDial(engine.ErrRefused), 110*ms)
+	}
+}
+
 func TestWaitingDialFindsAServerThatComesUp(t *testing.T) {
 	for _, after := range []time.Duration{50 * ms, 900 * ms, 3 * time.Second, 17 * time.Second} {
 		w := newWorld(t, setup{})

@@ -215,7 +215,7 @@ func TestICMPErrorsEndNoSessionWhosePeerLives(t *testing.T) {
 		"only a four-tuple": {spoil: func(*sim.Packet) {}, unquoted: true},
 	} {
 		t.Run(name, func(t *testing.T) {
-			eachEnd(t, setup{}, func(t *testing.T, w *world, a, b *app) {
+			eachEnd(t, setup{}, func(_ *testing.T, w *world, a, b *app) {
 				r := w.record()
 				w.transfer(a, b, 200*kib, time.Second)
 				w.Run(10 * ms)

@@ -17,4 +17,4 @@ func forbidFragments(fd int, f family) {
 const receivedTOS = unix.IP_TOS
 
 // sharePort is the option that lets two UDP sockets bind one address and port.
-const sharePort = unix.SO_REUSEADDR
+const sharePort = unix.SO_REUSEADDR //nolint:unused // only the portable sockets use it

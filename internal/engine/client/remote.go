@@ -71,7 +71,7 @@ func (r *remote) await(now time.Duration) *waitList {
 	h := &r.history
 	if first && !h.silent {
 		h.dial = backoff{}
-	} else if first || w.state == refused {
+	} else if first || w.refusals > 0 {
 		h.dial.at = min(h.dial.at, now)
 	}
 	if first && now < h.refusedUntil && !r.addr.Addr().IsLoopback() {

@@ -68,13 +68,14 @@ func (w *waitList) presumeRefusal(now time.Duration, cause error, rtt time.Durat
 	w.state, w.deadline, w.err = refusedEarlier, now+presumeAfter+4*rtt, cause
 }
 
-// refuse counts a port that does not serve the callers, and reports whether it is the
-// first. The grace then starts at the given time.
+// refuse counts a port that does not serve the callers. If that is the first sign of a
+// refusal, it starts the grace at the given time and reports true.
 func (w *waitList) refuse(graceFrom time.Duration, cause error) (first bool) {
-	if w.refusals++; w.refusals == 1 {
+	if first = w.state == unanswered; first {
 		w.state, w.deadline, w.err = refused, graceFrom, cause
 	}
-	return w.refusals == 1
+	w.refusals++
+	return first
 }
 
 // postpone takes a time in which our process did not run off the wait.
@@ -91,9 +92,9 @@ func (w *waitList) expire(now time.Duration, pending int) time.Duration {
 	switch {
 	case !w.waiting():
 		return engine.Never
-	case w.state != refused:
-	case pending == 0:
+	case w.refusals > 0 && pending == 0:
 		at = now
+	case w.state != refused:
 	case pending > w.refusals:
 		at += minorityGrace
 	default:
