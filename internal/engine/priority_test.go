@@ -150,6 +150,9 @@ func TestStatsNameTheLimit(t *testing.T) {
 	})
 	assert.True(t, seen[congestion.ByWindow])
 	assert.False(t, seen[congestion.ByCredit])
+	limited := client.Stats().LimitedFor
+	assert.InEpsilon(t, (100 * sim.Mbps).Time(mib), limited[congestion.ByWindow]+limited[congestion.ByPacing], 0.2)
+	assert.Equal(t, limited, w.client.Totals().LimitedFor)
 
 	w.net.Bottleneck[sim.ToServer].Conditions = sim.Conditions{Police: 10 * sim.Mbps, Bucket: 10 * kib}
 	client.send(mib)

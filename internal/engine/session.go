@@ -53,6 +53,8 @@ type Session struct {
 	risk       schedule.Risk
 	policy     schedule.Policy
 	limit      congestion.Limit // what held the policy back in the last flush
+	limitAt    time.Duration    // the time of that flush
+	limitedFor LimitTimes
 
 	// Receiving.
 	acks       recovery.AckTracker
@@ -195,8 +197,8 @@ func (s *Session) flush(now time.Duration) {
 
 	lossAt := s.updateSender(now)
 	s.conns.RunTimers(now)
-	var sendAt time.Duration
-	s.limit, sendAt = s.policy.Send(now)
+	limit, sendAt := s.policy.Send(now)
+	s.setLimit(now, limit)
 	feedbackAt := s.flushFeedback(now)
 	probeAt := s.pathmgr.Probe(now)
 	if s.pathmgr.JustWentIdle(now) {

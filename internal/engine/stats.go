@@ -14,6 +14,19 @@ type Traffic = stream.Traffic
 // Drops counts discarded packets by cause. Send is the driver's to fill in.
 type Drops struct{ Malformed, Version, Unknown, Limit, Send uint64 }
 
+// LimitTimes is how long senders have been held back, by congestion.Limit. The engine leaves
+// the time for Unlimited and ByReader at zero.
+type LimitTimes [congestion.ByReader + 1]time.Duration
+
+// setLimit notes what holds the sender back from now on.
+func (s *Session) setLimit(now time.Duration, limit congestion.Limit) {
+	if s.limit != congestion.Unlimited {
+		s.limitedFor[s.limit] += now - s.limitAt
+		s.ep.totals.LimitedFor[s.limit] += now - s.limitAt
+	}
+	s.limit, s.limitAt = limit, now
+}
+
 // Totals sums up an endpoint.
 type Totals struct {
 	Traffic
@@ -27,6 +40,7 @@ type Totals struct {
 	RTTSum        time.Duration                // over Sessions
 	PacingRate    float64                      // bytes/s, summed over the sessions that are sending
 	Limited       [congestion.ByReader + 1]int // sessions by limit; for ByReader, connections
+	LimitedFor    LimitTimes                   // summed over the sessions
 }
 
 // Add adds the totals of another endpoint.
@@ -47,6 +61,7 @@ func (t *Totals) Add(o *Totals) {
 	t.PacingRate += o.PacingRate
 	for limit, n := range o.Limited {
 		t.Limited[limit] += n
+		t.LimitedFor[limit] += o.LimitedFor[limit]
 	}
 }
 
@@ -86,6 +101,7 @@ type Stats struct {
 	PacingRate float64 // bytes/s
 	ECN        bool
 	Limit      congestion.Limit
+	LimitedFor LimitTimes
 }
 
 // PathStats is a snapshot of a path in the sending direction.
@@ -104,6 +120,7 @@ func (c *Conn) Stats() Stats {
 	if s := c.session(); s != nil {
 		stats.RTT, stats.MTU = s.history.RTT.Smoothed(), s.pathmgr.PacketSize()+ipOverhead(s.origin.Remote.Addr())
 		stats.Window, stats.PacingRate, stats.ECN = s.congestion.Window(), s.congestion.Rate(), s.pathmgr.ECT()
+		stats.LimitedFor = s.limitedFor
 		if stats.Limit = s.limit; stats.Limit == congestion.Unlimited && c.Blocked() {
 			stats.Limit = congestion.ByReader
 		}

@@ -1,7 +1,6 @@
 package client
 
 import (
-	"cmp"
 	"context"
 	"log/slog"
 	"slices"
@@ -130,6 +129,11 @@ func (ps *portSet) open(now time.Duration, t *target, preferFresh bool, maxSpare
 	return pt, nil
 }
 
+// hasRoom reports whether n more ports are within the limits.
+func (ps *portSet) hasRoom(n int) bool {
+	return len(ps.inUse)+n <= ringSize || len(ps.inUse)+n <= maxPorts && ps.sockets.freshLeft() >= n
+}
+
 func (ps *portSet) close(pt *port) {
 	ps.inUse = remove(ps.inUse, pt.socket)
 	delete(ps.byKey, keyOf(pt.route()))
@@ -177,11 +181,12 @@ func (hs *helloSet) send(now time.Duration, pt *port, how hello) {
 	hs.ports.core.SendPadded(pt.route(), &h, max(how.size, framing.HelloSize), how.suspect)
 }
 
-// resend repeats up to n hellos, those that have waited longest.
-func (hs *helloSet) resend(now time.Duration, n int, how hello) {
-	for ; n > 0 && len(hs.pending) > 0 && hs.pending[0].lastHello() < now; n-- {
+// resend repeats up to n hellos, those that have waited longest, and returns how many.
+func (hs *helloSet) resend(now time.Duration, n int, how hello) (sent int) {
+	for ; sent < n && len(hs.pending) > 0 && hs.pending[0].lastHello() < now; sent++ {
 		hs.send(now, hs.take(hs.pending[0]), how)
 	}
+	return sent
 }
 
 func (hs *helloSet) take(pt *port) *port {
@@ -204,7 +209,9 @@ func (hs *helloSet) closeAll() { hs.expire(engine.Never, 0) }
 
 func (hs *helloSet) onCookie(now time.Duration, a engine.Arrival, pt *port, h *framing.Header) {
 	route := pt.route()
-	route.Local, route.LocalPort = cmp.Or(a.Route.Local, pt.socket.local.Addr()), pt.socket.local.Port()
+	if route.Local = a.Route.Local; !route.Local.IsValid() {
+		route.Local = pt.socket.local.Addr()
+	}
 	if !hs.owner.onCookie(now, hs.take(pt), answer{*h, route, pt.roundTrip(min(a.At, now), h.ID)}) {
 		hs.ports.close(pt)
 	}

@@ -112,7 +112,7 @@ func (c *Controller) Admit(now time.Duration, r Request) (packets int, limit Lim
 		window = int(c.window.size)
 	}
 	// Waiting until several packets can leave together saves system calls.
-	batch := min(r.Packets, max(quantum(c.Rate(), window)/r.PacketSize, 1))
+	batch := min(r.Packets, max(quantum(window)/r.PacketSize, 1))
 	if r.Overtakes {
 		extra := min(overtake, 4*window)
 		window, tokens = window+extra, tokens+extra

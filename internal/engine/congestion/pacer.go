@@ -3,18 +3,15 @@ package congestion
 import "time"
 
 const (
-	// A sender that is held back sends batches of maxQuantum bytes, or of what the pace allows
-	// in quantumTime if that is less.
-	maxQuantum  = 16 * Segment
-	quantumTime = 500 * time.Microsecond
+	// maxQuantum is the most that a sender that is held back saves up for one batch.
+	maxQuantum = 16 * Segment
 	// minPause is the shortest wait that is worth a timer.
 	minPause = 20 * time.Microsecond
 )
 
-// quantum returns the bytes in one batch.
-func quantum(rate float64, window int) int {
-	return min(maxQuantum, window/8, int(rate*quantumTime.Seconds()))
-}
+// quantum returns the bytes in one batch. Batches save system calls, and also keep ACKs short,
+// since each takes one path.
+func quantum(window int) int { return min(maxQuantum, window/8) }
 
 // pacer is a token bucket, in bytes.
 type pacer struct {
@@ -31,7 +28,7 @@ type pacer struct {
 func (p *pacer) fill(now time.Duration, rate float64, window int, backlogged bool) {
 	depth := window
 	if backlogged && !p.waiting {
-		depth = max(quantum(rate, window), int(rate*minPause.Seconds()))
+		depth = max(quantum(window), int(rate*minPause.Seconds()))
 	}
 	if earned := rate * (now - p.filledAt).Seconds(); earned >= 1 {
 		p.tokens, p.filledAt = int(min(float64(p.tokens)+earned, float64(max(depth, Segment)))), now

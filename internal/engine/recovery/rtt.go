@@ -84,8 +84,5 @@ func (r *RTT) Smoothed() time.Duration { return r.smoothed }
 func (r *RTT) Min() time.Duration { return r.min }
 
 // ShowsQueue reports whether a round trip is so far above the minimum that the packet has
-// probably stood in a queue. The margin is small, because a full queue on a fast link adds
-// only microseconds.
-func (r *RTT) ShowsQueue(rtt time.Duration) bool {
-	return rtt > r.min+max(r.min/32, min(r.min/8, granularity/4))
-}
+// probably stood in a queue.
+func (r *RTT) ShowsQueue(rtt time.Duration) bool { return rtt > r.min+r.min/8 }

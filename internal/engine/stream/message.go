@@ -156,7 +156,7 @@ func (m *Message) CountRound() { m.conn.traffic.ExtraRounds++ }
 // Ask has the receiver say what it holds.
 func (m *Message) Ask() { m.conn.announce(2) }
 
-// Launch notes that the next symbol leaves, in a packet of the given size.
+// Sent notes that the next symbol leaves, in a packet of the given size.
 func (m *Message) Sent(packetSize int) {
 	if m.next >= uint32(m.k) {
 		m.conn.traffic.RepairsSent++
@@ -172,7 +172,7 @@ func (m *Message) Watch(now time.Duration) { m.conn.watch(now) }
 // Arrived notes that a symbol has reached the receiver's host.
 func (m *Message) Arrived() { m.need = max(m.need-1, 0) }
 
-// Land notes that a symbol is in flight no longer, whatever became of it.
+// Removed notes that a symbol is in flight no longer, whatever became of it.
 func (m *Message) Removed() {
 	m.inFlight--
 	m.conn.mux.policy.Review(m)

@@ -126,14 +126,15 @@ func TestNATChangesPortsMidStream(t *testing.T) {
 }
 
 // The NAT forgets idle ports far sooner than they are refreshed, so only the
-// client's keep-alive can tell the server where it is. This NAT answers for a forgotten
-// port with ICMP, so that must happen within the second that the server then waits.
+// client's keep-alive can tell the server where it is.
 func TestNATExpiresIdlePorts(t *testing.T) {
 	t.Parallel()
 	l := rig.Listen(t, cloudburst.Config{})
 	r := rig.Relay(t, relay.Config{IdleTimeout: 100 * time.Millisecond}, l)
 	client, server := rig.Dial(t, new(cloudburst.Dialer), r.Addr().String()), rig.Accept(t, l)
-	require.NoError(t, client.(*cloudburst.Conn).SetKeepAlivePeriod(300*time.Millisecond))
+	// The NAT refuses packets for ports that it has forgotten, so the server would take a client
+	// that stays silent for a second for dead.
+	require.NoError(t, client.(*cloudburst.Conn).SetKeepAlivePeriod(400*time.Millisecond))
 	for _, ends := range [][2]net.Conn{{server, client}, {client, server}} {
 		rig.Eventually(t, "the NAT has forgotten every port", func() bool { return r.Stats().Flows == 0 })
 		require.NoError(t, rig.Transfer(ends[0], ends[1], 100_000))

@@ -49,11 +49,7 @@ type dialogue struct {
 
 func (d dialogue) conn() conn {
 	var open step
-	dial := script.Dial
-	if d.processes[server].after != "" {
-		dial = script.Redial
-	}
-	open.add(client, await(script.Listening(d.processes[server].name)), call(dial))
+	open.add(client, await(script.Listening(d.processes[server].name)), call(script.Dial))
 	open.add(server, call(script.Accept))
 	steps := []step{open}
 	for range pick(d.Rand, 0, 0, 1, 1, 2, 4) {

@@ -25,29 +25,35 @@ func (c Case) RecoveryBound() time.Duration {
 func (c Case) Recover(seed uint64, f Fault) (time.Duration, error) {
 	d := newDumbbell(c, seed)
 	senders := d.startSenders()
-	// goodput runs on for one interval, and returns the bytes that arrived. A message becomes
-	// readable all at once, so the interval must hold several.
+	// A message becomes readable all at once, so goodput is taken over an interval that holds several.
+	// step runs on for a part of that, and returns the bytes that arrived in the last interval.
+	const steps = 8
 	interval := max(4*c.RTT, sim.Rate(c.reach()).Time(len(senders)*400_000))
-	goodput := func() (bytes int) {
+	var totals []int
+	step := func() int {
+		d.clock.Run(interval / steps)
+		total := 0
 		for _, delivered := range senders {
-			bytes -= delivered()
+			total += delivered()
 		}
-		d.clock.Run(interval)
-		for _, delivered := range senders {
-			bytes += delivered()
-		}
-		return bytes
+		totals = append(totals, total)
+		return total - totals[max(len(totals)-1-steps, 0)]
 	}
 	d.clock.Run(d.duration / 3)
-	usual, healthy, offered := min(goodput(), goodput()), d.bottleneck.Conditions, d.offered
+	usual := 0
+	for range steps + 1 {
+		usual = step()
+	}
+	healthy, offered := d.bottleneck.Conditions, d.offered
 
 	f.Apply(&d.bottleneck.Conditions)
 	d.clock.RunUntil(max(2*time.Second, 10*c.RTT), func() bool { return d.offered-offered > d.length()*packetSize })
 	d.bottleneck.Conditions = healthy
 
-	for took := time.Duration(0); took < 10*c.RecoveryBound(); took += interval {
-		if goodput() >= usual*8/10 || d.err != nil {
-			return took, d.err
+	totals = nil
+	for took := -interval; took < 10*c.RecoveryBound(); took += interval / steps {
+		if step() >= usual*8/10 || d.err != nil {
+			return max(took, 0), d.err
 		}
 	}
 	return 0, fmt.Errorf("no recovery in %v", 10*c.RecoveryBound())
