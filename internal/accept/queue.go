@@ -33,8 +33,8 @@ type Queue struct {
 	// mu guards the rest. Take it after a driver's lock.
 	mu       sync.Mutex
 	waiting  ring.Queue[net.Conn]
-	nonEmpty driver.Gate
-	nonFull  driver.Gate
+	nonEmpty driver.Cond
+	nonFull  driver.Cond
 	closed   bool
 	open     map[netip.AddrPort]net.Conn
 	tcp      sweepmap.Map[netip.AddrPort, *net.TCPConn] // nothing tells us when one is closed
@@ -61,7 +61,7 @@ func (q *Queue) Add(client netip.Addr, build func(remote netip.AddrPort) net.Con
 	}
 	q.open[remote] = build(remote)
 	q.waiting.Push(q.open[remote])
-	q.nonEmpty.Open()
+	q.nonEmpty.Broadcast()
 	return remote.Port(), true
 }
 
@@ -91,7 +91,7 @@ func (q *Queue) Next() (net.Conn, error) {
 		case q.nonEmpty.Expired():
 			return nil, os.ErrDeadlineExceeded
 		case q.waiting.Len() > 0:
-			q.nonFull.Open()
+			q.nonFull.Broadcast()
 			return q.waiting.Pop(), nil
 		}
 		q.nonEmpty.Wait()
@@ -117,8 +117,8 @@ func (q *Queue) Close() (waiting []net.Conn, ok bool) {
 	for q.waiting.Len() > 0 {
 		waiting = append(waiting, q.waiting.Pop())
 	}
-	q.nonEmpty.Open()
-	q.nonFull.Open()
+	q.nonEmpty.Broadcast()
+	q.nonFull.Broadcast()
 	return waiting, ok
 }
 

@@ -55,7 +55,7 @@ func (q *Queue) addTCP(tcp *net.TCPConn) bool {
 	}
 	q.tcp.Put(remote, tcp, dial.IsClosed)
 	q.tcpTotal++
-	q.nonEmpty.Open()
+	q.nonEmpty.Broadcast()
 	return true
 }
 

@@ -58,7 +58,7 @@ func (c *Conn) Close() error {
 	}
 	c.closed = true
 	c.flags.Or(wasClosed)
-	defer c.reads.Open()
+	defer c.reads.Broadcast()
 
 	complete, wait := c.engine.Complete(), false
 	if s.hasLinger && s.linger == 0 {
@@ -68,9 +68,9 @@ func (c *Conn) Close() error {
 		wait = !complete && c.planDelivery()
 		c.engine.Close()
 	}
-	c.writes.Open()
-	c.turns.Open()
-	c.progress.Open() // WaitDelivered must hear of an abort
+	c.writes.Broadcast()
+	c.turns.Broadcast()
+	c.progress.Broadcast() // WaitDelivered must hear of an abort
 	if c.messages != nil {
 		c.messages.changed(engine.Readable | engine.Writable | engine.Progress)
 	}
@@ -153,9 +153,9 @@ func (c *Conn) silentAt() time.Duration {
 }
 
 // awaitProgress waits until the peer takes data, or until the given time. It may return
-// early. The gate's own deadline is of no use here, as each waiter has another.
+// early. The cond's own deadline is of no use here, as each waiter has another.
 func (c *Conn) awaitProgress(until time.Duration) {
-	defer time.AfterFunc(until-Now(), c.progress.lockAndOpen).Stop()
+	defer time.AfterFunc(until-Now(), c.progress.lockAndBroadcast).Stop()
 	c.progress.Wait()
 }
 
@@ -188,7 +188,7 @@ func (c *Conn) awaitLastResponse() {
 // WaitDelivered waits until the peer has confirmed the bytes written before the call.
 // It returns the cause if written bytes have been dropped instead.
 func (c *Conn) WaitDelivered(ctx context.Context) error {
-	defer c.progress.OpenWhenDone(ctx)()
+	defer c.progress.BroadcastWhenDone(ctx)()
 	return contextError(ctx, c.waitDelivered(ctx.Done()))
 }
 

@@ -33,10 +33,10 @@ type Conn struct {
 	flags atomic.Uint32
 
 	// The driver's lock guards the rest.
-	reads    Gate
-	writes   Gate          // the Write that is under way waits here for room
-	turns    Gate          // other Writes wait here for that one to end
-	progress Gate          // the dial waits here, and later whoever waits for delivery
+	reads    Cond
+	writes   Cond          // the Write that is under way waits here for room
+	turns    Cond          // other Writes wait here for that one to end
+	progress Cond          // the dial waits here, and later whoever waits for delivery
 	messages *messageCalls // nil until the first unordered message
 	writing  bool          // a Write is under way
 	replying bool          // something has arrived since the last Write
@@ -61,13 +61,13 @@ func (c *Conn) Set() *ConnSet { return c.set }
 func (c *Conn) Changed(e engine.Event) {
 	if e&engine.Readable != 0 {
 		c.replying = true
-		c.reads.Open()
+		c.reads.Broadcast()
 	}
 	if e&engine.Writable != 0 {
-		c.writes.Open()
+		c.writes.Broadcast()
 	}
 	if e&engine.Progress != 0 {
-		c.progress.Open()
+		c.progress.Broadcast()
 	}
 	if c.messages != nil {
 		c.messages.changed(e)
@@ -122,7 +122,7 @@ func (c *Conn) Write(p []byte) (n int, err error) {
 	if c.writing {
 		return 0, c.writable()
 	}
-	defer c.turns.OpenOne()
+	defer c.turns.Signal()
 	c.closing.startWrite(c.engine.Written(), c.writes.Deadline())
 	if err := c.writable(); err != nil {
 		return 0, err

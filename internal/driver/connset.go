@@ -44,7 +44,7 @@ func NewConnSet(d *Driver, peerTimeout time.Duration, undelivered *atomic.Uint64
 // NewConn adds a connection of the engine. It needs the lock held.
 func (s *ConnSet) NewConn(ec *engine.Conn) *Conn {
 	c := &Conn{set: s, engine: ec}
-	for _, g := range [...]*Gate{&c.reads, &c.writes, &c.turns, &c.progress} {
+	for _, g := range [...]*Cond{&c.reads, &c.writes, &c.turns, &c.progress} {
 		g.Init(s.Driver)
 	}
 	ec.Observe(c)
@@ -82,7 +82,7 @@ func (s *ConnSet) checkStalls() {
 		}
 		if w.own, w.session = own, session; w.stalled() {
 			c.engine.TimeOut()
-			c.progress.Open()
+			c.progress.Broadcast()
 			delete(s.delivering, c)
 		}
 	}

@@ -47,8 +47,8 @@ type Driver struct {
 	sending   bool // a flush has released mu in order to send
 	again     bool // another flush was asked for meanwhile
 	sentEarly bool // packets have been sent under mu during this step of the engine
-	waiters   int  // calls in Gate.Wait
-	guest     guest
+	waiters   int  // calls in Cond.Wait
+	inline    inlinePoller
 	gathering gathering
 	armed     time.Duration // the poller's timer; engine.Never once it has fired
 	due       time.Duration // the endpoint's deadline
@@ -90,7 +90,7 @@ func (d *Driver) Start(endpoint engine.Endpoint, onStop func()) {
 	go d.flushOnKick()
 }
 
-// Lock takes the lock that guards the driver, its endpoint and its gates.
+// Lock takes the lock that guards the driver, its endpoint and its conds.
 func (d *Driver) Lock() { d.mu.Lock() }
 
 // Unlock releases the lock.

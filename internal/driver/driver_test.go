@@ -94,8 +94,8 @@ func TestPacketsThatWaitedComeBeforeTimers(t *testing.T) {
 func TestWokenWritersShareFlushes(t *testing.T) {
 	const writers = 256
 	d, r, _ := start(t)
-	var gate Gate
-	gate.Init(d)
+	var cond Cond
+	cond.Init(d)
 	var wg sync.WaitGroup
 	var written, flushed, flushes int
 	d.Lock()
@@ -105,14 +105,14 @@ func TestWokenWritersShareFlushes(t *testing.T) {
 		wg.Go(func() {
 			d.Lock()
 			defer d.Unlock()
-			gate.Wait()
+			cond.Wait()
 			written++
 			d.Flush()
 		})
 	}
-	eventually(t, d, func() bool { return gate.waiters == writers })
+	eventually(t, d, func() bool { return cond.waiters == writers })
 	d.Lock()
-	gate.Open()
+	cond.Broadcast()
 	d.Unlock()
 	wg.Wait()
 
@@ -184,14 +184,14 @@ func TestLargeBlocksAreTakenOverAndEarlyTrainsLeaveAtOnce(t *testing.T) {
 // The first waiter is a guest where the system allows for one.
 func TestWaitersAreWokenInTurnAndPacketsFlowMeanwhile(t *testing.T) {
 	d, r, peer := start(t)
-	var gate Gate
-	gate.Init(d)
+	var cond Cond
+	cond.Init(d)
 	var order []int
 	for i := range 3 {
 		go func() {
 			d.Lock()
 			defer d.Unlock()
-			gate.Wait()
+			cond.Wait()
 			order = append(order, i)
 		}()
 		eventually(t, d, func() bool { return d.waiters == i+1 })
@@ -201,7 +201,7 @@ func TestWaitersAreWokenInTurnAndPacketsFlowMeanwhile(t *testing.T) {
 		require.NoError(t, err)
 		eventually(t, d, func() bool { return len(r.arrivals) == i+1 })
 		d.Lock()
-		gate.OpenOne()
+		cond.Signal()
 		d.Unlock()
 		eventually(t, d, func() bool { return len(order) == i+1 })
 	}
@@ -214,13 +214,13 @@ func TestWaitersAreWokenInTurnAndPacketsFlowMeanwhile(t *testing.T) {
 	d.Flush()
 	r.onFlush = func() {
 		if r.deadline == engine.Never {
-			gate.Open()
+			cond.Broadcast()
 		}
 	}
 	for r.deadline != engine.Never {
-		gate.Wait() // a guest runs the timers too
+		cond.Wait() // a guest runs the timers too
 	}
-	for gate.SetDeadline(time.Now().Add(time.Millisecond)); !gate.Expired(); {
-		gate.Wait()
+	for cond.SetDeadline(time.Now().Add(time.Millisecond)); !cond.Expired(); {
+		cond.Wait()
 	}
 }

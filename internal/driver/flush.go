@@ -25,7 +25,7 @@ const (
 // so sees that others are about to run, and yields the processor before it flushes.
 // No timer is involved: if nobody else can run, it goes straight on.
 type gathering struct {
-	woken  int           // goroutines that gates have woken, and that have yet to run
+	woken  int           // goroutines that conds have woken, and that have yet to run
 	until  time.Duration // 0 unless a goroutine has yielded, and will flush
 	joined int           // flushes left to it since it last yielded
 }

@@ -12,15 +12,15 @@ import (
 // messageCalls holds a connection's blocked calls of SendMessage and
 // ReceiveMessage. An event wakes only those that can go on.
 type messageCalls struct {
-	senders   Line // for room
-	receivers Line
-	flying    Line     // senders whose message is on its way
-	flights   []flight // the same; the engine allows a few dozen
+	senders   WaitQueue // for room
+	receivers WaitQueue
+	flying    WaitQueue // senders whose message is on its way
+	flights   []flight  // the same; the engine allows a few dozen
 }
 
 type flight struct {
 	delivery *engine.Delivery
-	sender   *Place
+	sender   *Waiter
 }
 
 func (m *messageCalls) changed(e engine.Event) {
@@ -48,7 +48,7 @@ func (c *Conn) messageCalls() *messageCalls {
 
 // inTurn repeats try until it reports success or fails, behind the calls that are
 // in line already.
-func (c *Conn) inTurn(done <-chan struct{}, line *Line, try func() (bool, error)) error {
+func (c *Conn) inTurn(done <-chan struct{}, line *WaitQueue, try func() (bool, error)) error {
 	place := line.Join()
 	defer func() {
 		first := line.First() == place

@@ -31,8 +31,8 @@ const OpenHearsErrors = true
 // in a private epoll set, and the netpoller watches only that, and a second set
 // around it.
 type sysPoller struct {
-	set         epoll // the sockets and the timer; a guest waits here
-	door        epoll // holds only set, and is shut while a guest waits; Wait waits here
+	set         epoll // the sockets and the timer; an inline reader waits here
+	outer       epoll // holds only set, and is shut while an inline reader waits; Wait waits here
 	interrupted bool  // set has a deadline
 	timer       timer
 
@@ -49,12 +49,12 @@ func (p *Poller) open() error {
 	if err := p.timer.open(); err != nil {
 		return err
 	}
-	err := cmp.Or(p.set.open(p, &p.guest), p.door.open(p, &p.Reader))
+	err := cmp.Or(p.set.open(p, &p.inline), p.outer.open(p, &p.Reader))
 	if err == nil {
 		// Being edge-triggered, the timer never has to be read.
 		err = cmp.Or(
 			p.set.control(unix.EPOLL_CTL_ADD, p.timer.fd, unix.EPOLLIN|unix.EPOLLET, timerToken),
-			p.door.control(unix.EPOLL_CTL_ADD, p.set.fd, unix.EPOLLIN, 0))
+			p.outer.control(unix.EPOLL_CTL_ADD, p.set.fd, unix.EPOLLIN, 0))
 	}
 	if err != nil {
 		_ = p.close()
@@ -68,15 +68,15 @@ func (p *Poller) open() error {
 
 // close closes the epoll sets first, which waits for a running poll to end.
 func (p *Poller) close() error {
-	return errors.Join(p.door.file.Close(), p.set.file.Close(), p.timer.close())
+	return errors.Join(p.outer.file.Close(), p.set.file.Close(), p.timer.close())
 }
 
 func (p *Poller) setTimer(d time.Duration)  { p.timer.set(d) }
 func (p *Poller) offloads() (gso, gro bool) { return p.gso.Load(), p.gro.Load() }
 
 func (p *Poller) wait(r *Reader) error {
-	e := &p.door
-	if r == &p.guest {
+	e := &p.outer
+	if r == &p.inline {
 		e = &p.set
 	}
 	err := e.raw.Read(e.poll)

@@ -243,7 +243,7 @@ func TestDeadPeerCostsOthersNothingOnASharedSocket(t *testing.T) {
 	})
 }
 
-func TestWhatAGuestLeavesWakesTheFirstReader(t *testing.T) {
+func TestWhatAInlineReaderLeavesWakesTheFirstReader(t *testing.T) {
 	client, server := pair(t, loopback4)
 	p := server.poller
 	got := make(chan string, 2)
@@ -266,33 +266,33 @@ func TestWhatAGuestLeavesWakesTheFirstReader(t *testing.T) {
 	firstReaderGets("before")
 	time.Sleep(nap)
 
-	guest := p.Admit()
+	inline := p.TakeOver()
 	p.Interrupt()
-	packets, err := guest.Wait()
+	packets, err := inline.Wait()
 	require.NoError(t, err)
 	assert.Empty(t, packets)
 	send(t, client, text("left behind"))
-	p.Dismiss()
+	p.HandBack()
 	firstReaderGets("left behind")
 }
 
-func TestGuestReceives(t *testing.T) {
+func TestInlineReaderReceives(t *testing.T) {
 	client, server := pair(t, loopback4)
-	guest := server.poller.Admit()
-	send(t, client, text("for the guest"))
-	packets, err := guest.Wait()
+	inline := server.poller.TakeOver()
+	send(t, client, text("for the inline reader"))
+	packets, err := inline.Wait()
 	require.NoError(t, err)
-	assert.Equal(t, "for the guest", string(packets[0].Data))
+	assert.Equal(t, "for the inline reader", string(packets[0].Data))
 }
 
-func TestCloseEndsAGuestThatWaitsForTheFirstReader(t *testing.T) {
+func TestCloseEndsAInlineReaderThatWaitsForTheFirstReader(t *testing.T) {
 	client, server := pair(t, loopback4)
 	p := server.poller
 	send(t, client, text("held"))
 	expect(t, p, "held")
-	guest, ended := p.Admit(), make(chan error)
+	inline, ended := p.TakeOver(), make(chan error)
 	go func() {
-		_, err := guest.Wait()
+		_, err := inline.Wait()
 		ended <- err
 	}()
 	time.Sleep(10 * time.Millisecond)

@@ -71,14 +71,14 @@ func (p *Poller) releaseBuffers() {
 	p.held = p.held[:0]
 }
 
-// Admit returns nil: here each socket has a goroutine that hands packets over anyway.
-func (*Poller) Admit() *Reader { return nil }
+// TakeOver returns nil: here each socket has a goroutine that hands packets over anyway.
+func (*Poller) TakeOver() *Reader { return nil }
 
-// Interrupt does nothing, since there is no guest.
+// Interrupt does nothing, since there is no inline.
 func (*Poller) Interrupt() {}
 
-// Dismiss does nothing, since there is no guest.
-func (*Poller) Dismiss() {}
+// HandBack does nothing, since there is no inline.
+func (*Poller) HandBack() {}
 
 func (p *Poller) signal() {
 	select {

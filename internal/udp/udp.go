@@ -96,11 +96,11 @@ func countDatagrams(bytes, segment int) int { return (bytes + segment - 1) / seg
 
 // A Poller is a set of sockets and one timer.
 //
-// One goroutine calls Wait, and a guest may be a second. The caller serialises Send with itself and with
+// One goroutine calls Wait, and an inline reader may be a second. The caller serialises Send with itself and with
 // every Close, and the other methods with each other. Any may run during Wait.
 type Poller struct {
 	Reader       // the first
-	guest        Reader
+	inline       Reader
 	trafficClass int
 
 	// reading is held from a read until its packets have been handled, so that
@@ -123,7 +123,7 @@ func NewPoller(opts Options) (*Poller, error) {
 		return nil, fmt.Errorf("DSCP %d is not between 0 and 63", opts.DSCP)
 	}
 	p := &Poller{trafficClass: opts.DSCP<<2 | ect, sockets: map[uint32]*Socket{}}
-	p.poller, p.guest.poller = p, p
+	p.poller, p.inline.poller = p, p
 	if err := p.open(); err != nil {
 		return nil, err
 	}

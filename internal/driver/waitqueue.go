@@ -2,22 +2,22 @@ package driver
 
 import "sync"
 
-// Line is a first-come queue of calls that wait under a context. Unlike a Gate it
+// WaitQueue is a first-come queue of calls that wait under a context. Unlike a Cond it
 // wakes chosen waiters, so an event costs the same however many there are. The
 // zero value is empty. The driver's lock guards it and its places.
-type Line struct{ first, last *Place }
+type WaitQueue struct{ first, last *Waiter }
 
-// Place is one call's place in a Line.
-type Place struct {
-	prev, next *Place
+// Waiter is one call's place in a WaitQueue.
+type Waiter struct {
+	prev, next *Waiter
 	wake       chan struct{} // holds at most one wake-up
 }
 
-var places = sync.Pool{New: func() any { return &Place{wake: make(chan struct{}, 1)} }}
+var places = sync.Pool{New: func() any { return &Waiter{wake: make(chan struct{}, 1)} }}
 
 // Join returns a place at the end of the line. The caller must Leave.
-func (l *Line) Join() *Place {
-	p := places.Get().(*Place)
+func (l *WaitQueue) Join() *Waiter {
+	p := places.Get().(*Waiter)
 	if p.prev = l.last; l.last == nil {
 		l.first = p
 	} else {
@@ -28,7 +28,7 @@ func (l *Line) Join() *Place {
 }
 
 // Leave gives up p, which must not be used again.
-func (l *Line) Leave(p *Place) {
+func (l *WaitQueue) Leave(p *Waiter) {
 	if p.prev == nil {
 		l.first = p.next
 	} else {
@@ -48,17 +48,17 @@ func (l *Line) Leave(p *Place) {
 }
 
 // First returns the place that has been in the line longest, or nil.
-func (l *Line) First() *Place { return l.first }
+func (l *WaitQueue) First() *Waiter { return l.first }
 
 // WakeFirst wakes the first place, if there is one.
-func (l *Line) WakeFirst() {
+func (l *WaitQueue) WakeFirst() {
 	if l.first != nil {
 		l.first.Wake()
 	}
 }
 
 // Wake ends the present Wait at p, or else the next.
-func (p *Place) Wake() {
+func (p *Waiter) Wake() {
 	select {
 	case p.wake <- struct{}{}:
 	default:
@@ -66,7 +66,7 @@ func (p *Place) Wake() {
 }
 
 // Wait releases d's lock until p is woken or done is closed.
-func (p *Place) Wait(done <-chan struct{}, d *Driver) {
+func (p *Waiter) Wait(done <-chan struct{}, d *Driver) {
 	d.Unlock()
 	defer d.Lock()
 	select {

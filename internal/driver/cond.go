@@ -7,12 +7,12 @@ import (
 	"time"
 )
 
-// Gate is where calls of one kind wait, up to a deadline. Every method but
+// Cond is where calls of one kind wait, up to a deadline. Every method but
 // Init needs its lock held.
 //
 // Its timer runs only while somebody waits, so setting a deadline is cheap. The
 // timer only wakes waiters, who read the clock themselves, so a stale one is harmless.
-type Gate struct {
+type Cond struct {
 	cond     sync.Cond
 	deadline time.Time
 	timer    *time.Timer
@@ -20,41 +20,41 @@ type Gate struct {
 	woken    int32 // waiters that have been woken and have yet to run
 }
 
-// Init ties the gate to a lock, which is usually a driver.
-func (g *Gate) Init(l sync.Locker) { g.cond.L = l }
+// Init ties the cond to a lock, which is usually a driver.
+func (g *Cond) Init(l sync.Locker) { g.cond.L = l }
 
-// Open wakes all waiters, who then check their conditions again.
-func (g *Gate) Open() {
+// Broadcast wakes all waiters, who then check their conditions again.
+func (g *Cond) Broadcast() {
 	if g.waiters > g.woken {
 		g.countWoken(g.waiters - g.woken)
-		g.tellGuest()
+		g.wakeInline()
 		g.cond.Broadcast()
 	}
 }
 
-// OpenOne wakes the call that has waited longest. If that call then returns without
-// taking what it was woken for, it must call OpenOne in its turn.
-func (g *Gate) OpenOne() {
+// Signal wakes the call that has waited longest. If that call then returns without
+// taking what it was woken for, it must call Signal in its turn.
+func (g *Cond) Signal() {
 	if g.waiters > g.woken {
 		g.countWoken(1)
-		if !g.tellGuest() { // a guest is always the earliest waiter
+		if !g.wakeInline() { // a guest is always the earliest waiter
 			g.cond.Signal()
 		}
 	}
 }
 
-// driver returns the gate's lock, if that is a driver.
-func (g *Gate) driver() *Driver {
+// driver returns the cond's lock, if that is a driver.
+func (g *Cond) driver() *Driver {
 	d, _ := g.cond.L.(*Driver)
 	return d
 }
 
-func (g *Gate) tellGuest() bool {
+func (g *Cond) wakeInline() bool {
 	d := g.driver()
-	return d != nil && d.tellGuest(g)
+	return d != nil && d.wakeInline(g)
 }
 
-func (g *Gate) countWoken(n int32) {
+func (g *Cond) countWoken(n int32) {
 	g.woken += n
 	if d := g.driver(); d != nil {
 		d.gathering.woken += int(n)
@@ -62,50 +62,50 @@ func (g *Gate) countWoken(n int32) {
 }
 
 // Deadline returns what SetDeadline was last given.
-func (g *Gate) Deadline() time.Time { return g.deadline }
+func (g *Cond) Deadline() time.Time { return g.deadline }
 
-// lockAndOpen is Open for other goroutines' callbacks, which lack the lock.
-func (g *Gate) lockAndOpen() {
+// lockAndBroadcast is Broadcast for other goroutines' callbacks, which lack the lock.
+func (g *Cond) lockAndBroadcast() {
 	g.cond.L.Lock()
 	defer g.cond.L.Unlock()
-	g.Open()
+	g.Broadcast()
 }
 
 // SetDeadline sets when waiting ends, for present waiters too. Zero means never.
-func (g *Gate) SetDeadline(t time.Time) {
+func (g *Cond) SetDeadline(t time.Time) {
 	g.deadline = t
 	switch {
 	case g.waiters == 0:
 	case g.Expired():
-		g.Open()
+		g.Broadcast()
 	default:
 		g.arm()
 	}
 }
 
 // Expired reports whether the deadline has passed.
-func (g *Gate) Expired() bool { return !g.deadline.IsZero() && time.Until(g.deadline) <= 0 }
+func (g *Cond) Expired() bool { return !g.deadline.IsZero() && time.Until(g.deadline) <= 0 }
 
-func (g *Gate) arm() {
+func (g *Cond) arm() {
 	switch {
 	case g.deadline.IsZero():
 	case g.timer == nil:
-		g.timer = time.AfterFunc(time.Until(g.deadline), g.lockAndOpen)
+		g.timer = time.AfterFunc(time.Until(g.deadline), g.lockAndBroadcast)
 	default:
 		g.timer.Reset(time.Until(g.deadline))
 	}
 }
 
-// Wait releases the lock until the gate is opened or its deadline passes. It may
+// Wait releases the lock until the cond is opened or its deadline passes. It may
 // return early.
-func (g *Gate) Wait() {
+func (g *Cond) Wait() {
 	g.arm()
 	g.waiters++
 	d := g.driver()
 	if d != nil {
 		d.waiters++
 	}
-	if d == nil || !d.waitAsGuest(g) {
+	if d == nil || !d.pollInline(g) {
 		g.cond.Wait()
 		g.countWoken(-1)
 	}
@@ -117,10 +117,10 @@ func (g *Gate) Wait() {
 	}
 }
 
-// OpenWhenDone has the gate opened when ctx ends, until stop is called. Contexts are
+// BroadcastWhenDone has the cond opened when ctx ends, until stop is called. Contexts are
 // the application's code and may panic, so call both without the lock.
-func (g *Gate) OpenWhenDone(ctx context.Context) (stop func() bool) {
-	return context.AfterFunc(ctx, g.lockAndOpen)
+func (g *Cond) BroadcastWhenDone(ctx context.Context) (stop func() bool) {
+	return context.AfterFunc(ctx, g.lockAndBroadcast)
 }
 
 // errCancelled stands for a context's error while a lock is held.
