@@ -7,7 +7,9 @@
 // resolution and load balancing work as they do over TCP.
 //
 // gRPC puts all calls to a backend on one connection, where a small call waits
-// behind large ones. [WithConnectionPool] spreads them over several.
+// behind large ones. [WithConnectionPool] spreads them over several. For its sake,
+// importing this package registers a wrapper around gRPC's pick_first policy, which
+// changes nothing for a client without the option.
 package cbgrpc
 
 import (
@@ -50,10 +52,8 @@ func WithDialer(d *cloudburst.Dialer) grpc.DialOption {
 // connection is closed within a minute of its last call.
 //
 // The pool works under pick_first and every policy that connects through it, such
-// as round_robin, weighted_round_robin, least_request and ring_hash. For that,
-// importing this package registers a wrapper around pick_first, which changes
-// nothing for a client without the option. A policy that creates its own SubConns
-// gets no pool.
+// as round_robin, weighted_round_robin, least_request and ring_hash. A policy that
+// creates its own SubConns gets no pool.
 func WithConnectionPool() grpc.DialOption {
 	return grpc.WithStatsHandler(&connpool.Option{DialWait: connpool.MaxDialWait})
 }

@@ -208,7 +208,7 @@ func TestPoolSurvivesConnectionTurnover(t *testing.T) {
 	awaitOpen(t, b, 0)
 }
 
-// A memoryRig is a pooled client and its backend without sockets, for virtual time.
+// A memoryRig is a client and its backend without sockets, for virtual time.
 type memoryRig struct {
 	*client
 	backend *backend
@@ -216,20 +216,23 @@ type memoryRig struct {
 	fault   atomic.Pointer[func(context.Context) error] // takes the place of a dial
 }
 
+func newMemoryRig(t *testing.T, opts ...grpc.DialOption) *memoryRig {
+	l := bufconn.Listen(1 << 16)
+	r := &memoryRig{backend: serve(t, l)}
+	r.client = connect(t, resolved("memory"), append(opts,
+		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
+			r.dials.Add(1)
+			if fault := r.fault.Load(); fault != nil {
+				return nil, (*fault)(ctx)
+			}
+			return l.DialContext(ctx)
+		}))...)
+	return r
+}
+
+// inVirtualTime runs test with a pooled client.
 func inVirtualTime(t *testing.T, test func(*testing.T, *memoryRig)) {
-	synctest.Test(t, func(t *testing.T) {
-		l := bufconn.Listen(1 << 16)
-		r := &memoryRig{backend: serve(t, l)}
-		r.client = connect(t, resolved("memory"), cbgrpc.WithConnectionPool(),
-			grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
-				r.dials.Add(1)
-				if fault := r.fault.Load(); fault != nil {
-					return nil, (*fault)(ctx)
-				}
-				return l.DialContext(ctx)
-			}))
-		test(t, r)
-	})
+	synctest.Test(t, func(t *testing.T) { test(t, newMemoryRig(t, cbgrpc.WithConnectionPool())) })
 }
 
 func (r *memoryRig) hangDials() {

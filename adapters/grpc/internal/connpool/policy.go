@@ -12,6 +12,7 @@ import (
 	"context"
 	"encoding/json"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc/balancer"
@@ -22,8 +23,8 @@ import (
 	"google.golang.org/grpc/stats"
 )
 
-// An Option turns the pool on for one client. It puts itself in the context of each
-// call, where the picker finds it. It is a [stats.Handler] because no other single
+// An Option turns the pool on for one client. It marks the context of each call,
+// which the picker then sees. It is a [stats.Handler] because no other single
 // dial option sees both unary and streaming calls.
 //
 // Selecting a policy of our own would not do. A client has only one service config,
@@ -34,18 +35,46 @@ type Option struct {
 	DialWait time.Duration
 }
 
-type optionKey struct{}
+// A mark says that one attempt at a call is pooled. The call's credentials and the
+// user of its stream get the same context, and may pass it to a client without the
+// option. So a mark holds only for its own method, and only until the call has started.
+type mark struct {
+	*Option
+	method  string
+	started atomic.Bool
+}
+
+type markKey struct{}
+
+// optionFor returns nil for a call that is not pooled.
+func optionFor(info balancer.PickInfo) *Option {
+	if info.Ctx == nil {
+		return nil
+	}
+	m, ok := info.Ctx.Value(markKey{}).(*mark)
+	if !ok || m.method != info.FullMethodName || m.started.Load() {
+		return nil
+	}
+	return m.Option
+}
 
 // TagRPC marks a call as pooled.
-func (o *Option) TagRPC(ctx context.Context, _ *stats.RPCTagInfo) context.Context {
-	return context.WithValue(ctx, optionKey{}, o)
+func (o *Option) TagRPC(ctx context.Context, info *stats.RPCTagInfo) context.Context {
+	return context.WithValue(ctx, markKey{}, &mark{Option: o, method: info.FullMethodName})
+}
+
+// HandleRPC notes that a call has started.
+func (*Option) HandleRPC(ctx context.Context, event stats.RPCStats) {
+	if _, ok := event.(*stats.OutHeader); !ok {
+		return
+	}
+	if m, ok := ctx.Value(markKey{}).(*mark); ok {
+		m.started.Store(true)
+	}
 }
 
 // TagConn does nothing.
 func (*Option) TagConn(ctx context.Context, _ *stats.ConnTagInfo) context.Context { return ctx }
-
-// HandleRPC does nothing.
-func (*Option) HandleRPC(context.Context, stats.RPCStats) {}
 
 // HandleConn does nothing.
 func (*Option) HandleConn(context.Context, stats.ConnStats) {}
@@ -89,22 +118,28 @@ func (p policy) Close() {
 type policyConn struct {
 	balancer.ClientConn // the parent
 
-	mu    sync.Mutex // also guards the pools, and orders the updates to the parent
+	// mu also guards the pools. It is never held in a call to the parent, which may
+	// hold a lock of its own while our picker runs.
+	mu    sync.Mutex
 	pools map[balancer.SubConn]*pool
-	state balancer.State // the latest that the parent was given
+
+	updateMu sync.Mutex     // orders the updates to the parent
+	state    balancer.State // the latest that the parent was given
 }
 
 func (c *policyConn) NewSubConn(addrs []resolver.Address, opts balancer.NewSubConnOptions) (balancer.SubConn, error) {
 	var first balancer.SubConn // gRPC reports no state before pick_first has this
 	observed := opts
-	observed.StateListener = func(state balancer.SubConnState) {
-		c.mu.Lock()
-		c.closePool(first)
-		if state.ConnectivityState == connectivity.Ready {
-			c.pools[first] = newPool(c, first, addrs, opts)
+	if opts.StateListener != nil { // otherwise gRPC reports states in another way, and there is no pool
+		observed.StateListener = func(state balancer.SubConnState) {
+			c.mu.Lock()
+			c.closePool(first)
+			if state.ConnectivityState == connectivity.Ready {
+				c.pools[first] = newPool(c, first, addrs, opts)
+			}
+			c.mu.Unlock()
+			opts.StateListener(state)
 		}
-		c.mu.Unlock()
-		opts.StateListener(state)
 	}
 	//nolint:staticcheck // only several addresses are deprecated, and pick_first passes one
 	first, err := c.ClientConn.NewSubConn(addrs, observed)
@@ -120,13 +155,20 @@ func (c *policyConn) closePool(first balancer.SubConn) {
 }
 
 func (c *policyConn) UpdateState(state balancer.State) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.updateMu.Lock()
+	defer c.updateMu.Unlock()
 	if state.ConnectivityState == connectivity.Ready {
 		state.Picker = &picker{state.Picker, c}
 	}
 	c.state = state
 	c.ClientConn.UpdateState(state)
+}
+
+// repeatState makes gRPC pick again for the calls that it holds.
+func (c *policyConn) repeatState() {
+	c.updateMu.Lock()
+	defer c.updateMu.Unlock()
+	c.ClientConn.UpdateState(c.state)
 }
 
 // A picker moves a call from the connection that pick_first chose to another
@@ -138,17 +180,14 @@ type picker struct {
 
 func (p *picker) Pick(info balancer.PickInfo) (balancer.PickResult, error) {
 	result, err := p.Picker.Pick(info)
-	if err != nil || info.Ctx == nil {
+	option := optionFor(info)
+	if err != nil || option == nil {
 		return result, err
-	}
-	option, ok := info.Ctx.Value(optionKey{}).(*Option)
-	if !ok {
-		return result, nil
 	}
 	p.conn.mu.Lock()
 	defer p.conn.mu.Unlock()
 	pool := p.conn.pools[result.SubConn]
-	if pool == nil { // the connection was just lost, and gRPC will pick again
+	if pool == nil { // as a rule the connection was just lost, and gRPC will pick again
 		return result, nil
 	}
 	m, done := pool.take(info.Ctx, option.DialWait), result.Done

@@ -24,7 +24,7 @@ const (
 	IdlePeriod = 30 * time.Second
 )
 
-// A pool is the connections to one backend. Its methods need owner.mu held.
+// A pool is the connections to one backend. Its methods, except dial, need owner.mu held.
 type pool struct {
 	owner *policyConn
 	addrs []resolver.Address
@@ -37,7 +37,7 @@ type pool struct {
 
 // A member is one connection of a pool.
 type member struct {
-	subConn balancer.SubConn
+	subConn balancer.SubConn // nil until dial has made it
 	state   memberState
 	calls   int  // in flight, or waiting for the dial
 	used    bool // a call has ended in this idle period
@@ -66,17 +66,17 @@ func newPool(owner *policyConn, first balancer.SubConn, addrs []resolver.Address
 // It may release the lock and wait for a dial, for at most dialWait. gRPC prefers a
 // picker to return ErrNoSubConnAvailable, but then repeats the whole pick. The
 // parent policy would choose another backend each time, and the call would leave
-// unused connections behind it.
+// unused connections behind it. gRPC runs Pick on the caller's goroutine and holds
+// no lock, so the wait delays other calls only if the parent policy holds one.
 func (p *pool) take(ctx context.Context, dialWait time.Duration) *member {
 	if p.leastBusy().calls > 0 && p.mayGrow() {
-		if m := p.add(); m != nil {
-			m.calls++
-			p.awaitDial(ctx, m, dialWait)
-			if m.state == ready {
-				return m
-			}
-			m.calls--
+		m := p.add()
+		m.calls++
+		p.awaitDial(ctx, m, dialWait)
+		if m.state == ready {
+			return m
 		}
+		m.calls--
 	}
 	m := p.leastBusy()
 	m.calls++
@@ -100,19 +100,9 @@ func (p *pool) mayGrow() bool {
 	return len(p.members) < MaxSize && !slices.ContainsFunc(p.members, func(m *member) bool { return m.state == stalled })
 }
 
-// add starts to dial a new member. It returns nil if the client is closing.
+// add returns a new member, which is dialled in the background.
 func (p *pool) add() *member {
-	m, opts := new(member), p.opts
-	opts.StateListener = func(state balancer.SubConnState) {
-		p.owner.mu.Lock()
-		defer p.owner.mu.Unlock()
-		p.update(m, state.ConnectivityState)
-	}
-	var err error
-	//nolint:staticcheck // only several addresses are deprecated, and pick_first passes one
-	if m.subConn, err = p.owner.ClientConn.NewSubConn(p.addrs, opts); err != nil {
-		return nil
-	}
+	m := new(member)
 	m.dialEnded, m.endDial = context.WithCancel(context.Background())
 	m.idleTimer = time.AfterFunc(IdlePeriod, func() {
 		p.owner.mu.Lock()
@@ -120,8 +110,40 @@ func (p *pool) add() *member {
 		p.removeIfIdle(m)
 	})
 	p.members = append(p.members, m)
-	m.subConn.Connect()
+	go p.dial(m)
 	return m
+}
+
+// dial calls the parent, so it runs outside Pick and without owner.mu held.
+func (p *pool) dial(m *member) {
+	opts := p.opts
+	opts.StateListener = func(state balancer.SubConnState) {
+		p.owner.mu.Lock()
+		lost := p.update(m, state.ConnectivityState)
+		p.owner.mu.Unlock()
+		if lost { // gRPC holds a call that was given a lost connection until the next update
+			p.owner.repeatState()
+		}
+	}
+	//nolint:staticcheck // only several addresses are deprecated, and pick_first passes one
+	subConn, err := p.owner.ClientConn.NewSubConn(p.addrs, opts)
+
+	p.owner.mu.Lock()
+	wanted := m.state != removed
+	if err != nil { // the policy is closing
+		p.remove(m)
+	} else if wanted {
+		m.subConn = subConn
+	}
+	p.owner.mu.Unlock()
+
+	switch {
+	case err != nil:
+	case wanted:
+		subConn.Connect()
+	default:
+		subConn.Shutdown()
+	}
 }
 
 func (p *pool) awaitDial(ctx context.Context, m *member, wait time.Duration) {
@@ -140,10 +162,11 @@ func (p *pool) awaitDial(ctx context.Context, m *member, wait time.Duration) {
 	}
 }
 
-// update follows gRPC's state of an added connection.
-func (p *pool) update(m *member, state connectivity.State) {
+// update follows gRPC's state of an added connection, and reports whether it was
+// ready and is now lost.
+func (p *pool) update(m *member, state connectivity.State) (lost bool) {
 	if m.state == removed {
-		return
+		return false
 	}
 	switch state {
 	case connectivity.Connecting:
@@ -154,13 +177,10 @@ func (p *pool) update(m *member, state connectivity.State) {
 		m.state = stalled
 		m.endDial()
 	case connectivity.Idle, connectivity.Shutdown: // it was lost, or the backoff is over
-		wasReady := m.state == ready
+		lost = m.state == ready
 		p.remove(m)
-		if wasReady {
-			// gRPC holds a call that was given a lost connection until the next update.
-			p.owner.ClientConn.UpdateState(p.owner.state)
-		}
 	}
+	return lost
 }
 
 func (p *pool) removeIfIdle(m *member) {
@@ -180,7 +200,9 @@ func (p *pool) remove(m *member) {
 	m.state = removed
 	m.endDial()
 	m.idleTimer.Stop()
-	go m.subConn.Shutdown() // closing a connection may wait for the peer
+	if m.subConn != nil {
+		go m.subConn.Shutdown() // closing a connection may wait for the peer
+	}
 }
 
 // close removes all added connections.
