@@ -32,14 +32,15 @@ type side struct {
 	net.Conn
 	writing  chan struct{} // holds a token during each Write
 	wasReset atomic.Bool   // a Write has met a reset
+	finished bool          // it has been read up to EOF
 }
 
 // join copies in both directions until both have ended, and closes a and b.
 // EOF is passed on as a half-close. A failure, which join returns, and the end
-// of ctx are passed on as a reset.
-func join(ctx context.Context, a, b net.Conn) error {
+// of ctx are passed on as a reset. It also reports whether both directions were
+// read up to EOF, which they are not if a program closes while the other still sends.
+func join(ctx context.Context, a, b net.Conn) (complete bool, cause error) {
 	var once sync.Once
-	var cause error
 	fail := func(err error) {
 		once.Do(func() {
 			cause = err
@@ -60,7 +61,7 @@ func join(ctx context.Context, a, b net.Conn) error {
 	pass(y, x, fail)
 	wg.Wait()
 	once.Do(func() { _, _ = a.Close(), b.Close() })
-	return cause
+	return cause == nil && x.finished && y.finished, cause
 }
 
 // pass copies one direction.
@@ -88,6 +89,7 @@ func pass(dst, src *side, fail func(error)) {
 		case src.eofHidesReset():
 			fail(syscall.ECONNRESET)
 		default:
+			src.finished = true
 			_ = dst.Conn.(interface{ CloseWrite() error }).CloseWrite()
 		}
 		return

@@ -31,18 +31,18 @@ type idleSession struct {
 }
 
 // open returns a stream on an idle session, or on a new one.
-func (p *pool) open(ctx context.Context, address string) (net.Conn, func(reset bool), error) {
+func (p *pool) open(ctx context.Context, address string) (net.Conn, func(complete bool), error) {
 	dialer := p.take()
 	stream, err := dialer.DialContext(ctx, "tcp", address)
 	if err != nil {
 		p.discard(dialer)
 		return nil, nil, err
 	}
-	return stream, func(reset bool) {
-		if reset { // the stream's data may still be on its way, ahead of the next stream's
-			p.discard(dialer)
-		} else {
+	return stream, func(complete bool) {
+		if complete {
 			p.put(dialer)
+		} else { // the stream's data may still be on its way, ahead of the next stream's
+			p.discard(dialer)
 		}
 	}, nil
 }

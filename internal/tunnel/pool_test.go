@@ -93,6 +93,20 @@ func TestSessionOfAResetConnectionIsClosed(t *testing.T) {
 	r.connect()
 }
 
+// The rest of such a download is still on its way, and would delay the next connection.
+func TestSessionOfAnAbandonedDownloadIsClosed(t *testing.T) {
+	r := newRig(t, Config{}, Config{})
+	program, target := r.connect()
+	require.NoError(t, program.Close())
+	_, err := io.ReadAll(target)
+	require.NoError(t, err)
+	for err == nil {
+		_, err = target.Write(make([]byte, 32<<10))
+	}
+	r.server.awaitMetric(t, `cloudburst_connections{endpoint="server"} 0`)
+	r.connect()
+}
+
 func TestFurtherSessionsResumeTLS(t *testing.T) {
 	certs := newCerts(t)
 	server := withTLS(t, certs.Server, certs)

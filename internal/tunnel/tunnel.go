@@ -55,8 +55,8 @@ type Tunnel struct {
 // A connector makes the connections that an end passes the accepted ones to.
 type connector interface {
 	// open connects to address. The caller calls release after it has closed the
-	// connection, and says whether that ended with a reset.
-	open(ctx context.Context, address string) (conn net.Conn, release func(reset bool), err error)
+	// connection, and says whether both directions had reached EOF.
+	open(ctx context.Context, address string) (conn net.Conn, release func(complete bool), err error)
 }
 
 type tcpConnector struct{}
@@ -167,8 +167,8 @@ func (t *Tunnel) forward(ctx context.Context, accepted net.Conn) {
 		return
 	}
 
-	err = join(ctx, accepted, dialled)
-	release(err != nil)
+	complete, err := join(ctx, accepted, dialled)
+	release(complete)
 	if err == nil {
 		t.metrics.closed.Inc()
 		return
