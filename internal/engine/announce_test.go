@@ -49,7 +49,7 @@ func TestPeerThatDoesNotAnnounceGetsOnlyOldFrames(t *testing.T) {
 	}
 }
 
-// Control packets are counted while they announce, so each draws an answer.
+// Control packets are ack-eliciting while they announce, so each is answered.
 func TestAnnouncementsEndThoughSeveralAreOnTheirWay(t *testing.T) {
 	w := newWorld(t, setup{client: engine.Config{Paths: 1}, link: sim.Conditions{Delay: 25 * ms}})
 	for i := range time.Duration(20) {

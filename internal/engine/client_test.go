@@ -181,7 +181,7 @@ func TestSilentServerIsProbedSparingly(t *testing.T) {
 	}
 }
 
-func TestDialsInTurnIntoSilenceShareOneRation(t *testing.T) {
+func TestDialsInTurnIntoSilenceShareOneBackoff(t *testing.T) {
 	w := newWorld(t, setup{})
 	f := w.watchFlows()
 	w.setDead(true)
@@ -196,7 +196,7 @@ func TestDialsInTurnIntoSilenceShareOneRation(t *testing.T) {
 	assert.LessOrEqual(t, packets, 300)
 }
 
-func TestSilentServersCrowdOutNoOther(t *testing.T) {
+func TestSilentServersStarveNoOther(t *testing.T) {
 	const silent = 2000
 	w := newWorld(t, setup{link: sim.Conditions{Delay: lan.Delay}})
 	for i := range silent {
@@ -266,7 +266,7 @@ func TestICMPErrorsOfOneRouteFailNoDial(t *testing.T) {
 	w.connect()
 }
 
-func TestRefusalsArePromptThoughICMPIsRationed(t *testing.T) {
+func TestRefusalsArePromptThoughICMPIsRateLimited(t *testing.T) {
 	for _, known := range []bool{false, true} {
 		w := newWorld(t, setup{})
 		w.serverHost.ICMPInterval = time.Second
@@ -338,7 +338,7 @@ func TestDialLeavesPortsThatAreTiedToAnOldBackend(t *testing.T) {
 			w := newWorld(t, setup{})
 			b := w.addBalancer(2)
 			b.pick = func() int { return 0 }
-			for range 40 { // their scouts use every port of the ring
+			for range 40 { // the hellos that look for new backends use every port of the ring
 				c, s := w.connect()
 				w.Run(500 * ms)
 				c.Close()

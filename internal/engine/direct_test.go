@@ -131,7 +131,7 @@ func TestServerCannotAimItsClientsAtAnother(t *testing.T) {
 	}
 }
 
-func TestManyInstancesShareOneRationOfHellosToOthers(t *testing.T) {
+func TestManyInstancesShareOneLimitOnHellosToOthers(t *testing.T) {
 	other := netip.MustParseAddrPort("192.0.2.200:9")
 	w := newWorld(t, setup{server: engine.Config{Direct: other}})
 	sent := w.bytesTo(other)

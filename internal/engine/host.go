@@ -27,9 +27,10 @@ type SocketID uint32
 
 // Route is where a packet goes, or where one came from.
 type Route struct {
-	Socket SocketID
-	Local  netip.Addr // our address; zero if the socket has only one
-	Remote netip.AddrPort
+	Socket    SocketID
+	Local     netip.Addr // our address; zero if the socket has only one
+	LocalPort uint16     // only for logs; 0 if it is not known
+	Remote    netip.AddrPort
 }
 
 // The ECN codepoints that the engine uses: the low two bits of a traffic class.

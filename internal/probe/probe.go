@@ -57,8 +57,8 @@ func (o Options) Validate() error {
 	return nil
 }
 
-// greetings is how many Hellos each port sends before a silent target is given up.
-const greetings = 3
+// firstHellos is how many Hellos each port sends before a silent target is given up.
+const firstHellos = 3
 
 // Run probes one address. A target that does not answer gives a report, too.
 func Run(ctx context.Context, target netip.AddrPort, opts Options) (*Report, error) {
@@ -78,7 +78,7 @@ func Run(ctx context.Context, target netip.AddrPort, opts Options) (*Report, err
 }
 
 func (p *prober) run() (*Report, error) {
-	if p.greet() {
+	if p.reachable() {
 		p.measure()
 		p.trySizes()
 		p.tryECT()
@@ -91,10 +91,10 @@ func (p *prober) run() (*Report, error) {
 	return p.report(), nil
 }
 
-// greet reports whether anything answers. Its Hellos are not timed, because they
+// reachable reports whether anything answers. Its Hellos are not timed, because they
 // may wait for address resolution along the way.
-func (p *prober) greet() bool {
-	for range greetings {
+func (p *prober) reachable() bool {
+	for range firstHellos {
 		for _, port := range p.ports {
 			p.hello(port, framing.HelloSize, notECT)
 		}

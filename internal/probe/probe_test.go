@@ -98,7 +98,7 @@ func TestPathsTooNarrowForTheTransport(t *testing.T) {
 
 func TestClosingListeners(t *testing.T) {
 	t.Parallel()
-	draining := rig.Direct(t, cloudburst.Config{}).Listener
+	draining := rig.Direct(t, cloudburst.Config{DisableMigration: true}).Listener
 	require.NoError(t, draining.Close())
 	assert.Equal(t, Closing, run(t, rig.AddrPort(draining.Addr()), quick()).Status)
 
@@ -152,7 +152,7 @@ func TestOtherServersAreLeftAlone(t *testing.T) {
 		opts := quick()
 		opts.Timeout = 50 * time.Millisecond
 		assert.Equal(t, Unreachable, run(t, target, opts).Status, name)
-		assert.LessOrEqual(t, int(count.Load()), greetings*opts.Ports, name)
+		assert.LessOrEqual(t, int(count.Load()), firstHellos*opts.Ports, name)
 	}
 
 	target, _ := impostor(t, func(h framing.Header) []byte { return sealed(framing.Header{Type: framing.TypeVersion, ID: h.ID}) })

@@ -155,7 +155,7 @@ func (p *Poller) Dial(local netip.Addr, remote netip.AddrPort) (*Socket, error) 
 }
 
 // Open opens an unconnected socket for sending to many servers. A zero address is
-// the wildcard of both families, and port 0 draws a fresh one. Where
+// the wildcard of both families, and port 0 selects a fresh one. Where
 // [OpenHearsErrors] holds, Wait returns its ICMP errors.
 func (p *Poller) Open(local netip.Addr, port uint16) (*Socket, error) {
 	b := binding{family: dualStack, local: netip.AddrPortFrom(dualStack.wildcard(), port)}

@@ -47,11 +47,11 @@ type Host interface {
 // packet or Flush costs more for there being many of them.
 type Client struct {
 	engine.Core
-	host    Host
-	memory  *Memory
-	ports   portTable
-	limiter helloLimiter
-	now     time.Duration // of the current call, for callbacks that are not told
+	host       Host
+	memory     *Memory
+	ports      portTable
+	unanswered timer.Bucket  // hellos, at helloCost each
+	now        time.Duration // of the current call, for callbacks that are not told
 
 	remotes  map[netip.AddrPort]*remote
 	sessions map[uint64]*session
@@ -157,7 +157,7 @@ func (cl *Client) Receive(now time.Duration, a engine.Arrival, packet []byte) {
 		pt.session.onControl(now, pt, &h)
 	case pt.state == pending && pt.sentHello(h.ID) && h.Type == framing.TypeCookie:
 		cl.Counters().PacketsReceived++
-		cl.limiter.refund(now)
+		cl.unanswered.Spend(now, -helloCost)
 		pt.hellos.onCookie(now, a, pt, &h)
 	case pt.state == pending && pt.sentHello(h.ID) && h.Type == framing.TypeVersion:
 		cl.Counters().Drops.Version++

@@ -79,7 +79,6 @@ func (s *session) addDirect(addr netip.AddrPort, use directUse) {
 	case slices.ContainsFunc(r.targets.list, func(t *target) bool { return t.remote == addr }):
 	case n > 0 && s.directs[0].target.remote == addr:
 		s.directs[0].use = exclusive
-		s.directs[0].hurry()
 	default:
 		d := &directAddress{session: s, target: target{remote: addr}, use: use}
 		d.hellos = helloSet{ports: &r.ports, owner: d}
@@ -127,13 +126,6 @@ func (s *session) maintainDirect(now, wait time.Duration) time.Duration {
 		next = min(next, d.sendHellos(now), d.hellos.expire(now, wait))
 	}
 	return next
-}
-
-// hurry ends the backoff, unless the address may be a stranger's.
-func (d *directAddress) hurry() {
-	if d.state == validated {
-		d.backoff = backoff{}
-	}
 }
 
 // replaceable returns the paths whose slots a port to the validated address may take, and

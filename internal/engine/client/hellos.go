@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -26,11 +27,14 @@ const (
 	// fewPorts is the size of a round for an address that may not answer.
 	fewPorts = 2
 	// earlyRounds is how many rounds assume that a hello or its answer was merely lost.
-	// Later ones try other ports, and so other routes.
+	// Later ones may try fresh sockets, and yield to the hellos of other addresses.
 	earlyRounds = 3
 	// helloBurst is the size of a round that looks for one instance among many. It is also
 	// how many dials in a row each discover, before one a second.
 	helloBurst = 16
+
+	// helloCost limits a client to a thousand unanswered hellos at once, and a thousand a second.
+	helloCost = time.Millisecond
 
 	// A port waits for its answer for slowAnswer. Beside a session that answers, it
 	// waits for a few timeouts, but at least quickAnswer.
@@ -73,26 +77,6 @@ type helloSchedule struct {
 	freshAt        time.Duration
 }
 
-// helloLimiter bounds a client's unanswered hellos to all addresses together: a thousand
-// at once, and a thousand a second.
-type helloLimiter struct{ timer.Bucket }
-
-func (l *helloLimiter) take(now time.Duration, n int) int {
-	n = min(n, l.Room(now, time.Millisecond, time.Second))
-	l.Spend(now, time.Duration(n)*time.Millisecond)
-	return n
-}
-
-func (l *helloLimiter) refund(now time.Duration) { l.Spend(now, -time.Millisecond) }
-
-// A round is hellos that leave together.
-type round struct {
-	ports  int
-	fresh  int  // of them, from outside the ring
-	repeat bool // pending ports go first
-	hello
-}
-
 // maintainPorts closes unanswered ports, sends the hellos that are due, and returns when
 // to do so again.
 func (r *remote) maintainPorts(now time.Duration) time.Duration {
@@ -108,105 +92,71 @@ func (r *remote) maintainPorts(now time.Duration) time.Duration {
 		next = min(next, s.maintainDirect(now, wait))
 		missing, down = max(missing, s.missingPaths(now)), down || s.used() && s.AllPathsDown()
 	}
+	b, n, most := &r.schedule.widen, missing, maxWidenInterval
 	switch {
 	case dialling:
-		next = min(next, r.dialRound(now, interval))
-	case missing > 0:
-		next = min(next, r.widenRound(now, interval, missing))
-	case down:
-		next = min(next, r.recoverRound(now, interval))
+		b, n, most = &r.history.dial, r.dialPorts(now), maxDialInterval
+	case missing > 0 && len(r.hellos.pending) > 0: // their answers may be all that is missing
+		b.at = max(b.at, r.hellos.pending[len(r.hellos.pending)-1].lastHello()+interval)
+	case missing == 0 && down: // behind a load balancer only some ports reach the instance
+		b, n = &r.schedule.recover, min(fewPorts*len(r.sessions), helloBurst)
+		interval, most = max(interval, maxDialInterval), timer.MaxBackoff
+	}
+	if n > 0 {
+		next = min(next, r.sendRound(now, b, n, interval, most))
 	}
 	return min(next, r.hellos.expire(now, wait))
 }
 
-func (r *remote) dialRound(now, interval time.Duration) time.Duration {
-	b := &r.history.dial
+// dialPorts returns the size of the next round for a dial.
+func (r *remote) dialPorts(now time.Duration) int {
+	switch b := &r.history.dial; {
+	case b.due(now) && b.rounds == 0 && r.waiters.state != refusedEarlier:
+		return r.width(engine.InitialPaths)
+	case b.early():
+		return min(fewPorts, r.width(fewPorts))
+	}
+	return 1
+}
+
+// sendRound sends up to n hellos if b lets it, and returns when the next round is due. The
+// intervals double from first to most. Early rounds get a few hellos even if the client
+// has too many unanswered, so that silent servers cannot starve the others.
+func (r *remote) sendRound(now time.Duration, b *backoff, n int, first, most time.Duration) time.Duration {
 	if !b.due(now) {
 		return b.at
 	}
-	rd := round{ports: min(fewPorts, r.width(fewPorts)), repeat: b.early()}
-	switch {
-	case !b.early():
-		rd.ports, rd.fresh = 1, r.freshDue(now)
-	case b.rounds > 0:
-	case r.waiters.state == refusedEarlier:
-		rd.fresh = fewPorts
-	case now < r.history.balancedUntil:
-		rd.fresh = 1 // or every dial would go to the backend of the ring's first port
-		fallthrough
-	default:
-		rd.ports = r.width(engine.InitialPaths)
+	if allowed := r.cl.unanswered.Room(now, helloCost, time.Second); b.early() {
+		n = min(n, max(allowed, fewPorts))
+	} else if allowed < n {
+		n, most = max(allowed, 0), max(most, time.Second)
 	}
-	if b.rounds == 0 {
-		if err := r.targets.checkRoute(r.cl.host); err != nil { // an unconnected socket would not tell
-			r.waiters.fail(err)
-			return engine.Never
-		}
-	}
-	r.history.silent = true
-	return r.sendLimited(now, rd, b, interval, maxDialInterval)
-}
-
-// recoverRound looks for a route that works. Behind a load balancer only some ports
-// reach the session's instance, so it takes more.
-func (r *remote) recoverRound(now, interval time.Duration) time.Duration {
-	b, n := &r.schedule.recover, min(fewPorts*len(r.sessions), helloBurst)
-	if !b.due(now) {
-		return b.at
-	}
-	return r.sendLimited(now, round{ports: n, fresh: r.freshPorts(now, b, n)}, b, max(interval, maxDialInterval), timer.MaxBackoff)
-}
-
-// sendLimited sends a round to an address that has not answered, as far as the client's
-// limiter allows, and returns when the next is due. Early rounds always get a few hellos,
-// so that silent servers cannot starve the others.
-func (r *remote) sendLimited(now time.Duration, rd round, b *backoff, first, most time.Duration) time.Duration {
-	n := r.cl.limiter.take(now, rd.ports)
-	if b.early() {
-		n = max(n, min(rd.ports, fewPorts))
-	} else if n < rd.ports {
-		most = time.Second
-	}
-	rd.ports, rd.suspect = n, !b.early()
-	r.sendHellos(now, rd)
-	return b.advance(now, first, most)
-}
-
-func (r *remote) widenRound(now, interval time.Duration, missing int) time.Duration {
-	b := &r.schedule.widen
-	if n := len(r.hellos.pending); n > 0 { // their answers may be all that is missing
-		b.at = max(b.at, r.hellos.pending[n-1].lastHello()+interval)
-	}
-	if !b.due(now) {
-		return b.at
+	r.cl.unanswered.Spend(now, time.Duration(n)*helloCost)
+	r.cl.unanswered.Forgive(now, time.Second)
+	// A load balancer may have tied the ring's ports to other backends, or to one that is gone.
+	fresh := 0
+	switch dialling := b == &r.history.dial; {
+	case r.waiters.state == refusedEarlier && b.rounds == 0, r.balanced && !b.early():
+		fresh = n
+	case !b.early(), dialling && now < r.history.balancedUntil:
+		fresh = r.freshDue(now)
 	}
 	if !b.early() && len(r.sessions) == 1 {
 		r.sessions[0].keepFreshSockets()
 	}
-	r.sendHellos(now, round{ports: missing, fresh: r.freshPorts(now, b, missing), repeat: b.early()})
-	return b.advance(now, interval, maxWidenInterval)
+	r.sendHellos(now, n, fresh, !b.early() && !r.has(answering))
+	return b.advance(now, first, most)
 }
 
 // discover may open one more port, so that new backends of a load balancer are found.
 func (r *remote) discover(now time.Duration) {
 	if q := &r.schedule.discover; q.Room(now, time.Second, helloBurst*time.Second) > 0 && !r.targets.explicit && r.has(answering) {
 		q.Spend(now, time.Second)
-		r.sendHellos(now, round{ports: 1, fresh: r.freshDue(now)})
+		r.sendHellos(now, 1, r.freshDue(now), false)
 	}
 }
 
-// freshPorts returns how many of a round's n ports should come from outside the ring.
-// A load balancer may have tied what is left of the ring to other backends.
-func (r *remote) freshPorts(now time.Duration, b *backoff, n int) int {
-	switch {
-	case b.early():
-		return 0
-	case r.balanced:
-		return n
-	}
-	return r.freshDue(now)
-}
-
+// freshDue returns 1 if the address may have a further fresh socket, and otherwise 0.
 func (r *remote) freshDue(now time.Duration) int {
 	if now < r.schedule.freshAt || r.cl.ports.sockets.spares() >= r.maxSpare() {
 		return 0
@@ -229,43 +179,29 @@ func (r *remote) maxSpare() int {
 
 func (r *remote) width(wanted int) int { return r.targets.width(r.cl.Config(), wanted) }
 
-// sendHellos sends a round, to the targets that have the fewest good paths. Where no
-// further port can be had, it repeats the hellos of pending ones.
-func (r *remote) sendHellos(now time.Duration, rd round) {
-	dialling := r.needsSession()
-	if dialling && r.cl.Config().FullHellos {
-		rd.size = engine.BasePacketSize
+// sendHellos opens n ports, the first so many of them fresh, to the targets that have the
+// fewest good paths. Where no further port can be had, it repeats the hellos of pending ones.
+func (r *remote) sendHellos(now time.Duration, n, fresh int, suspect bool) {
+	how, dialling := hello{suspect: suspect}, r.needsSession()
+	if r.history.silent = r.history.silent || dialling; dialling && r.cl.Config().FullHellos {
+		how.size = engine.BasePacketSize
 	}
-	if rd.repeat {
-		rd.ports -= r.hellos.resend(now, rd.ports, rd.hello)
-	}
-	r.makeRoom(now, rd.ports)
 	load := make(map[*target]int)
 	for _, s := range r.sessions {
 		s.countGoodPaths(now, load)
 	}
 	var failure error
-	for i := range min(rd.ports, ringSize-len(r.hellos.pending)) {
-		if pt, err := r.ports.open(now, r.targets.pick(load), i < rd.fresh, r.maxSpare()); pt != nil {
-			r.hellos.send(now, pt, rd.hello)
-			rd.ports--
-		} else if err != nil {
-			failure = err
+	for i := range min(n, ringSize-len(r.hellos.pending)) {
+		pt, err := r.ports.open(now, r.targets.pick(load), i < fresh, r.maxSpare())
+		if failure = cmp.Or(err, failure); pt != nil {
+			r.hellos.send(now, pt, how)
+			n--
+		} else if idle := slices.IndexFunc(r.sessions, func(s *session) bool { return !s.used() }); idle >= 0 && len(r.sessions) > 1 {
+			r.sessions[idle].Leave(now) // its ports are free for the next try
 		}
 	}
-	r.hellos.resend(now, rd.ports, rd.hello)
+	r.hellos.resend(now, n, how)
 	if failure != nil && dialling && len(r.hellos.pending) == 0 {
 		r.waiters.refuse(now, failure)
-	}
-}
-
-// makeRoom ends sessions without connections until n more ports fit.
-func (r *remote) makeRoom(now time.Duration, n int) {
-	for len(r.sessions) > 1 && !r.ports.hasRoom(n) {
-		i := slices.IndexFunc(r.sessions, func(s *session) bool { return !s.used() })
-		if i < 0 {
-			return
-		}
-		r.sessions[i].Leave(now)
 	}
 }

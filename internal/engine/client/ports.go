@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"slices"
@@ -129,11 +130,6 @@ func (ps *portSet) open(now time.Duration, t *target, preferFresh bool, maxSpare
 	return pt, nil
 }
 
-// hasRoom reports whether n more ports are within the limits.
-func (ps *portSet) hasRoom(n int) bool {
-	return len(ps.inUse)+n <= ringSize || len(ps.inUse)+n <= maxPorts && ps.sockets.freshLeft() >= n
-}
-
 func (ps *portSet) close(pt *port) {
 	ps.inUse = remove(ps.inUse, pt.socket)
 	delete(ps.byKey, keyOf(pt.route()))
@@ -181,12 +177,11 @@ func (hs *helloSet) send(now time.Duration, pt *port, how hello) {
 	hs.ports.core.SendPadded(pt.route(), &h, max(how.size, framing.HelloSize), how.suspect)
 }
 
-// resend repeats up to n hellos, those that have waited longest, and returns how many.
-func (hs *helloSet) resend(now time.Duration, n int, how hello) (sent int) {
-	for ; sent < n && len(hs.pending) > 0 && hs.pending[0].lastHello() < now; sent++ {
+// resend repeats up to n hellos, those that have waited longest.
+func (hs *helloSet) resend(now time.Duration, n int, how hello) {
+	for ; n > 0 && len(hs.pending) > 0 && hs.pending[0].lastHello() < now; n-- {
 		hs.send(now, hs.take(hs.pending[0]), how)
 	}
-	return sent
 }
 
 func (hs *helloSet) take(pt *port) *port {
@@ -209,9 +204,7 @@ func (hs *helloSet) closeAll() { hs.expire(engine.Never, 0) }
 
 func (hs *helloSet) onCookie(now time.Duration, a engine.Arrival, pt *port, h *framing.Header) {
 	route := pt.route()
-	if route.Local = a.Route.Local; !route.Local.IsValid() {
-		route.Local = pt.socket.local.Addr()
-	}
+	route.Local, route.LocalPort = cmp.Or(a.Route.Local, pt.socket.local.Addr()), pt.socket.local.Port()
 	if !hs.owner.onCookie(now, hs.take(pt), answer{*h, route, pt.roundTrip(min(a.At, now), h.ID)}) {
 		hs.ports.close(pt)
 	}

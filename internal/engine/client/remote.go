@@ -98,7 +98,11 @@ func (r *remote) flush(now time.Duration) {
 	}
 	r.excusePause(now)
 	r.reviewAt = now + engine.PathProbeInterval
-	r.assignDials(now)
+	if r.assignDials(now); r.needsSession() && r.history.dial.due(now) && r.history.dial.rounds == 0 {
+		if err := r.targets.checkRoute(r.cl.host); err != nil { // an unconnected socket would not tell
+			r.waiters.fail(err)
+		}
+	}
 	next := min(r.maintainPorts(now), r.waiters.expire(now, len(r.hellos.pending)))
 	held := r.waiters.holdsRemote()
 	if !held {
@@ -206,7 +210,7 @@ func (r *remote) refuse(now time.Duration, pt *port, cause error, rtt time.Durat
 	case pt.fresh || !isRefusal(cause):
 		r.waiters.refuse(now, cause)
 	case r.waiters.refuse(now+min(rtt, timer.MaxBackoff), cause):
-		r.sendHellos(now, round{ports: fewPorts, fresh: fewPorts})
+		r.sendHellos(now, fewPorts, fewPorts, false)
 	}
 }
 
@@ -215,11 +219,6 @@ func (r *remote) onSessionFlush(now time.Duration, s *session) {
 	if now >= r.reviewAt || r.waiters.waiting() || !s.used() && r.closeAt == 0 {
 		r.wake()
 	}
-}
-
-// onSessionRefused notes an ICMP error for a session's path to the dialled address.
-func (r *remote) onSessionRefused(now time.Duration, cause error, rtt time.Duration) {
-	r.history.refuse(now, cause, rtt)
 }
 
 // replacePathsNow has the next flush send hellos for bad paths, whatever the backoff.

@@ -157,7 +157,7 @@ func (s *session) onControl(now time.Duration, pt *port, h *framing.Header) {
 // onICMPError handles an error for a path. Proven says that it is unlikely to be forged.
 func (s *session) onICMPError(now time.Duration, pt *port, cause error, proven bool) {
 	if s.icmpAt = now; pt.hellos == &s.remote.hellos {
-		s.remote.onSessionRefused(now, cause, s.MinRTT())
+		s.remote.history.refuse(now, cause, s.MinRTT())
 	}
 	// As with TCP, no other error ends a connection: routes heal.
 	if isRefusal(cause) {
@@ -182,9 +182,6 @@ func (s *session) onPathUnreachable(now time.Duration, pt *port) {
 		s.SendPing(now, i, true)
 	} else {
 		s.Validate(now)
-	}
-	for _, d := range s.directs {
-		d.hurry()
 	}
 }
 

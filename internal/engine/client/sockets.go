@@ -81,16 +81,13 @@ func (p *socketPool) takeShared(now time.Duration, t *target, excluded func(*soc
 // takeFresh opens a socket outside the rings. It returns nil if there are too many, or
 // if maxSpare of them are spare.
 func (p *socketPool) takeFresh(now time.Duration, t *target, maxSpare int) (*socket, error) {
-	if p.spares() >= maxSpare || p.freshLeft() == 0 {
+	if p.spares() >= maxSpare || p.spares()+p.count[needed] >= maxFresh {
 		return nil, nil
 	}
 	return p.open(now, new(socket), t, spare)
 }
 
 func (p *socketPool) spares() int { return p.count[spare] }
-func (p *socketPool) freshLeft() int {
-	return maxFresh - p.count[spare] - p.count[needed]
-}
 
 // open opens s, if possible with the port number that it had.
 func (p *socketPool) open(now time.Duration, s *socket, t *target, kind socketKind) (*socket, error) {

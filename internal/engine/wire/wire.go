@@ -1,5 +1,8 @@
-// Package wire encodes and parses the optional frames of wire version 1 (§8).
-// It holds no state. A released peer skips these frames, so it may be sent an
+// Package wire is the bodies of package framing's optional frames (docs/protocol.md, §8).
+// Framing defines everything else on the wire, and finds these frames in a packet. They
+// are kept out of it only because its API is public and can never change.
+//
+// The package holds no state. A released peer skips these frames, so it may be sent an
 // Announce; the others need the feature that they belong to.
 package wire
 
