@@ -283,3 +283,21 @@ func TestKilledServerWithADirectAddressIsNoticed(t *testing.T) {
 	client.send(1)
 	w.await(1100*ms, "reset", client.readEnded)
 }
+
+// The host sends one ICMP error a second, and hellos must not take them all.
+func TestServerThatDiesDuringAnOutageIsNoticed(t *testing.T) {
+	for seed := range uint64(40) {
+		w := newWorld(t, setup{seed: seed})
+		w.serverHost.ICMPInterval = time.Second
+		client, server := w.pair()
+		w.call(client, server, 100, time.Second)
+		w.Run(100 * ms)
+		w.setDead(true)
+		client.send(100)
+		w.server.Kill()
+		w.Run(300*ms + time.Duration(seed)*25*ms)
+		w.setDead(false)
+		w.clientHost.NewClient(engine.Config{}, serverAddr).Dial() // uses up the host's first errors
+		w.await(3*time.Second, "reset", client.readEnded)
+	}
+}

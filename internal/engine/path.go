@@ -129,3 +129,10 @@ func (s *Session) MarkUnreachable(now time.Duration, slot int) bool {
 func (s *Session) AllUnreachable() bool {
 	return !slices.ContainsFunc(s.paths, func(p *path) bool { return p != nil && !p.unreachable })
 }
+
+// PingSuspect pings a peer that seems to be gone; see [Batch].
+func (s *Session) PingSuspect(now time.Duration, slot int) {
+	s.ep.out.suspect = true
+	s.SendPing(now, slot, true)
+	s.ep.out.suspect = false
+}

@@ -188,7 +188,10 @@ func (r *remote) sendHellos(now time.Duration, n, fresh int, suspect bool) {
 	}
 	load := make(map[*target]int)
 	for _, s := range r.sessions {
-		s.countGoodPaths(now, load)
+		// If the server is dead, its host's next ICMP error should quote the session, and not a hello.
+		if s.countGoodPaths(now, load); n > 0 && s.AllPathsDown() && s.used() {
+			s.PingSuspect(now, r.cl.Rand().IntN(len(s.ports)))
+		}
 	}
 	var failure error
 	for i := range min(n, ringSize-len(r.hellos.pending)) {
