@@ -49,7 +49,11 @@ type dialogue struct {
 
 func (d dialogue) conn() conn {
 	var open step
-	open.add(client, await(script.Listening(d.processes[server].name)), call(script.Dial))
+	dial := script.Dial
+	if d.processes[server].after != "" {
+		dial = script.Redial
+	}
+	open.add(client, await(script.Listening(d.processes[server].name)), call(dial))
 	open.add(server, call(script.Accept))
 	steps := []step{open}
 	for range pick(d.Rand, 0, 0, 1, 1, 2, 4) {

@@ -22,6 +22,8 @@ const (
 	period = 65521
 	// trickleGap is the time between the writes of a Trickle.
 	trickleGap = 50 * time.Millisecond
+	// slowAnswer is the least that CloudBurst waits before it presumes a refusal.
+	slowAnswer = 100 * time.Millisecond
 )
 
 var errWrongBytes = errors.New("these bytes were not written")
@@ -71,7 +73,7 @@ func (c *conn) run(ops []script.Op) {
 		}
 		r.Conn, r.Index = c.number, i
 		c.peer.report(script.Report{Result: &r})
-		if op.Call == script.Dial && r.Class != script.OK {
+		if c.stream == nil && r.Class != script.OK {
 			return
 		}
 	}
@@ -107,6 +109,8 @@ func (c *conn) call(op script.Op) (n int, err error) {
 	switch op.Call {
 	case script.Dial:
 		return 0, c.dial()
+	case script.Redial:
+		return 0, c.redial()
 	case script.Accept:
 		c.stream = (<-c.peer.accepted.slot(c.peer.await(c.dialled()))).(stream)
 		c.peer.accepts.Done()
@@ -156,6 +160,17 @@ func (c *conn) dial() error {
 		c.peer.signal(c.dialled(), dialled.LocalAddr().String())
 	}
 	return err
+}
+
+// redial makes up for an allowed difference. Hosts limit the rate of ICMP errors, so soon
+// after one, CloudBurst takes a server that is slow to answer for one that still refuses.
+func (c *conn) redial() error {
+	for {
+		start := time.Now()
+		if err := c.dial(); classify(err) != script.Refused || time.Since(start) < slowAnswer {
+			return err
+		}
+	}
 }
 
 // deadline records and returns the deadline that is d from now. One more than an

@@ -36,9 +36,10 @@ const (
 // A Call is the kind of an [Op].
 type Call string
 
-// The calls. A script begins with Dial or Accept, after any Await.
+// The calls. A script begins with Dial, Redial or Accept, after any Await.
 const (
 	Dial          Call = "dial"
+	Redial        Call = "redial" // dials a server that has just restarted
 	Accept        Call = "accept"
 	Write         Call = "write"    // N bytes
 	Flood         Call = "flood"    // writes without a pause until that fails
