@@ -7,8 +7,8 @@ import (
 	"time"
 )
 
-// Cond is where calls of one kind wait, up to a deadline. Every method but
-// Init needs its lock held.
+// Cond is a condition variable with a deadline, at which calls of one kind wait. Every method
+// but Init needs its lock held.
 //
 // Its timer runs only while somebody waits, so setting a deadline is cheap. The
 // timer only wakes waiters, who read the clock themselves, so a stale one is harmless.
@@ -37,7 +37,7 @@ func (g *Cond) Broadcast() {
 func (g *Cond) Signal() {
 	if g.waiters > g.woken {
 		g.countWoken(1)
-		if !g.wakeInline() { // a guest is always the earliest waiter
+		if !g.wakeInline() { // an inline poller is always the earliest waiter
 			g.cond.Signal()
 		}
 	}
@@ -57,7 +57,7 @@ func (g *Cond) wakeInline() bool {
 func (g *Cond) countWoken(n int32) {
 	g.woken += n
 	if d := g.driver(); d != nil {
-		d.gathering.woken += int(n)
+		d.countWoken(int(n))
 	}
 }
 
@@ -96,7 +96,7 @@ func (g *Cond) arm() {
 	}
 }
 
-// Wait releases the lock until the cond is opened or its deadline passes. It may
+// Wait releases the lock until the cond is signalled or its deadline passes. It may
 // return early.
 func (g *Cond) Wait() {
 	g.arm()
@@ -117,7 +117,7 @@ func (g *Cond) Wait() {
 	}
 }
 
-// BroadcastWhenDone has the cond opened when ctx ends, until stop is called. Contexts are
+// BroadcastWhenDone has the cond signalled when ctx ends, until stop is called. Contexts are
 // the application's code and may panic, so call both without the lock.
 func (g *Cond) BroadcastWhenDone(ctx context.Context) (stop func() bool) {
 	return context.AfterFunc(ctx, g.lockAndBroadcast)

@@ -27,7 +27,7 @@ type Offloads struct{ GSO, GRO bool }
 // started, every method but Lock, Done and FlushSoon needs the lock held.
 //
 // One goroutine receives packets and runs timers, unless a blocked call does that in its
-// place (see guest). A caller of Write usually sends its own packets, which saves waking
+// place (see inlinePoller). A caller of Write usually sends its own packets, which saves waking
 // another goroutine. When more writes are likely to follow, it leaves the sending to a
 // second goroutine, so that they can share a message. Sending is most of the work, so it
 // happens outside the lock, on one goroutine at a time.
@@ -39,23 +39,25 @@ type Driver struct {
 
 	// mu guards the rest, the engine, and the Conns on top of it. The package comment
 	// has the order of all locks.
-	mu        sync.Mutex
-	endpoint  engine.Endpoint
-	sockets   map[engine.SocketID]*udp.Socket
-	onError   func(now time.Duration, p *udp.Packet) // hears of ICMP errors; may be nil
-	queued    outbox
-	sending   bool // a flush has released mu in order to send
-	again     bool // another flush was asked for meanwhile
-	sentEarly bool // packets have been sent under mu during this step of the engine
-	waiters   int  // calls in Cond.Wait
-	inline    inlinePoller
-	gathering gathering
-	armed     time.Duration // the poller's timer; engine.Never once it has fired
-	due       time.Duration // the endpoint's deadline
-	stamps    stampClock
-	keep      bool // run even without connections
-	stopped   bool
-	onStop    func()
+	mu         sync.Mutex
+	endpoint   engine.Endpoint
+	sockets    map[engine.SocketID]*udp.Socket
+	onError    func(now time.Duration, p *udp.Packet) // hears of ICMP errors; may be nil
+	queued     outbox
+	sending    bool // a flush has released mu in order to send
+	again      bool // another flush was asked for meanwhile
+	sentEarly  bool // packets have been sent under mu during this step of the engine
+	waiters    int  // calls in Cond.Wait
+	inline     inlinePoller
+	woken      int  // those that have been woken and have yet to run
+	deferred   bool // a flush waits for them
+	deferredAt time.Duration
+	armed      time.Duration // the poller's timer; engine.Never once it has fired
+	due        time.Duration // the endpoint's deadline
+	stamps     stampClock
+	keep       bool // run even without connections
+	stopped    bool
+	onStop     func()
 
 	sendDrops uint64
 	warnAt    time.Duration
@@ -117,7 +119,7 @@ func (d *Driver) stop() {
 
 // Send queues the engine's packets, to be sent at the end of the flush.
 func (d *Driver) Send(batches []engine.Batch) {
-	alone := d.gathering.woken == 0 && !d.sending && !d.sentEarly
+	alone := d.woken == 0 && !d.sending && !d.sentEarly
 	for i := range batches {
 		t := &batches[i]
 		socket := d.sockets[t.Route.Socket]

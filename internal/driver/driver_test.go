@@ -120,7 +120,7 @@ func TestWokenWritersShareFlushes(t *testing.T) {
 	defer d.Unlock()
 	assert.Equal(t, writers, flushed, "no write is left behind")
 	assert.Less(t, flushes, writers/2)
-	assert.Zero(t, d.gathering.woken)
+	assert.Zero(t, d.woken)
 	written++
 	d.Flush()
 	assert.Equal(t, written, flushed, "a lone write is flushed by its own call")
@@ -146,10 +146,10 @@ func TestOutboxBatchesBySocketWithinBounds(t *testing.T) {
 func TestPuttingTheTimerOffMissesNoDeadline(t *testing.T) {
 	d, r, peer := start(t)
 	batch := engine.Batch{Route: engine.Route{Socket: 1, Remote: peer.LocalAddr().(*net.UDPAddr).AddrPort()}, Data: []byte("x"), Segment: 1}
-	for _, later := range []time.Duration{0, postponement / 2, 10 * postponement} {
+	for _, later := range []time.Duration{0, nearTimer / 2, 10 * nearTimer} {
 		d.Lock()
 		r.onFlush = func() { d.Send([]engine.Batch{batch}) }
-		r.deadline = Now() + postponement/4
+		r.deadline = Now() + nearTimer/4
 		d.Flush()
 		r.deadline = Now() + later
 		d.Flush()
@@ -181,7 +181,7 @@ func TestLargeBlocksAreTakenOverAndEarlyTrainsLeaveAtOnce(t *testing.T) {
 	}
 }
 
-// The first waiter is a guest where the system allows for one.
+// The first waiter polls inline where the system allows for one.
 func TestWaitersAreWokenInTurnAndPacketsFlowMeanwhile(t *testing.T) {
 	d, r, peer := start(t)
 	var cond Cond
@@ -208,7 +208,7 @@ func TestWaitersAreWokenInTurnAndPacketsFlowMeanwhile(t *testing.T) {
 	d.Lock()
 	defer d.Unlock()
 	assert.Equal(t, []int{0, 1, 2}, order)
-	assert.Zero(t, d.gathering.woken)
+	assert.Zero(t, d.woken)
 
 	r.deadline = Now() + time.Millisecond
 	d.Flush()
@@ -218,7 +218,7 @@ func TestWaitersAreWokenInTurnAndPacketsFlowMeanwhile(t *testing.T) {
 		}
 	}
 	for r.deadline != engine.Never {
-		cond.Wait() // a guest runs the timers too
+		cond.Wait() // an inline poller runs the timers too
 	}
 	for cond.SetDeadline(time.Now().Add(time.Millisecond)); !cond.Expired(); {
 		cond.Wait()

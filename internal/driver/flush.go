@@ -1,69 +1,47 @@
 package driver
 
 import (
-	"runtime"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
-	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 )
 
 const (
-	// crowd is how many woken goroutines make it worth yielding before a flush. One
-	// connection alone has a reader beside its writer, and must not wait for that.
-	crowd = 2
-	// maxGather is how long calls leave their flush to a goroutine that has yielded.
-	maxGather = 200 * time.Microsecond
-	// postponement is how far a needless firing is put off: no later than the
-	// shortest usual deadline, or the timer would have to be set back again.
-	postponement = recovery.ShortAckDelay
+	// minWoken is how many woken goroutines make it worth putting a flush off. One connection
+	// alone has a reader beside its writer, and must not wait for that.
+	minWoken = 2
+	// maxDefer is how long further calls put it off.
+	maxDefer = 200 * time.Microsecond
+	// nearTimer is how soon a needless timer must be about to fire for us to move it.
+	nearTimer = 500 * time.Microsecond
 )
 
-// gathering lets the writes of many goroutines share a flush, and so packets.
+// Flush lets the engine act on all calls so far, and sends the result. It releases the lock
+// meanwhile.
 //
-// A batch of packets wakes many readers, and most answer at once. The first to do
-// so sees that others are about to run, and yields the processor before it flushes.
-// No timer is involved: if nobody else can run, it goes straight on.
-type gathering struct {
-	woken  int           // goroutines that conds have woken, and that have yet to run
-	until  time.Duration // 0 unless a goroutine has yielded, and will flush
-	joined int           // flushes left to it since it last yielded
-}
-
-func (g *gathering) under(now time.Duration) bool { return now < g.until }
-
-// Flush lets the engine act on all calls so far, and sends the result. It lets go
-// of the lock meanwhile. If another goroutine is sending, or is about to, it leaves
-// the work to that one.
+// A batch of packets wakes many readers, and most of them answer at once. While some have yet
+// to run, the flush is left to the last, so that all the answers share packets.
 func (d *Driver) Flush() {
-	switch g := &d.gathering; {
-	case g.under(Now()):
-		g.joined++
-		return
-	case g.until != 0: // the one that yielded is slow to come back
-		g.until, g.joined = Now()+maxGather, g.joined+1
-	case g.woken >= crowd && !d.sending:
-		d.gather()
+	if d.woken >= minWoken || d.woken > 0 && d.deferred {
+		if !d.deferred {
+			d.deferred, d.deferredAt = true, Now()
+		}
+		if Now()-d.deferredAt < maxDefer {
+			return
+		}
 	}
 	d.flush()
 }
 
-// gather lets the goroutines run that we have woken, for as long as they add work.
-func (d *Driver) gather() {
-	g := &d.gathering
-	until := Now() + maxGather
-	for g.until = until; ; {
-		g.joined = 0
-		d.mu.Unlock()
-		runtime.Gosched()
-		d.mu.Lock()
-		if g.woken == 0 || g.joined == 0 || Now() >= until {
-			break
-		}
+// countWoken adds to the goroutines that have been woken and have yet to run. The last to run
+// may not write, so it has a deferred flush done for it.
+func (d *Driver) countWoken(n int) {
+	if d.woken += n; d.woken == 0 && d.deferred {
+		d.FlushSoon()
 	}
-	g.until = 0
 }
 
+// flush is Flush without delay. If another goroutine is sending, it leaves the work to that one.
 func (d *Driver) flush() {
 	if d.sending {
 		d.again = true
@@ -73,8 +51,7 @@ func (d *Driver) flush() {
 		return
 	}
 	d.step()
-	sends := !d.queued.empty()
-	if sends {
+	if !d.queued.empty() {
 		d.sendUnlocked()
 	}
 	if d.again {
@@ -86,7 +63,7 @@ func (d *Driver) flush() {
 			d.FlushSoon() // our caller has waited long enough
 		}
 	}
-	d.arm(sends)
+	d.arm()
 }
 
 func (d *Driver) sendUnlocked() {
@@ -106,7 +83,7 @@ func (d *Driver) FlushNow() {
 	d.catchUp(Now())
 	d.step()
 	d.drain()
-	d.arm(false)
+	d.arm()
 }
 
 // drain waits for a send in progress, and sends what is queued. No socket is then
@@ -126,7 +103,7 @@ func (d *Driver) step() {
 	if now >= d.armed {
 		d.armed = engine.Never
 	}
-	d.sentEarly = false
+	d.sentEarly, d.deferred = false, false
 	d.endpoint.Flush(now)
 	if !d.keep && d.endpoint.Idle() {
 		d.stop()
@@ -137,23 +114,16 @@ func (d *Driver) step() {
 
 // arm makes sure that the timer fires by the endpoint's deadline.
 //
-// Most deadlines move later before they are due, and a system call for each move
-// would cost more than waking early now and then. But while calls go back and forth,
-// each answer sets a short deadline that the next call takes back. So a sender, for
-// whom nobody waits, puts off a needless firing that is near.
-func (d *Driver) arm(sent bool) {
-	at := d.due
-	if d.stopped || at >= d.armed && !sent {
+// Most deadlines move later before they are due, and following each move would take a system
+// call for each packet. A needless firing costs more than one, though. So the timer is moved
+// later only when it is near, and not while a woken reader waits for this goroutine to finish.
+func (d *Driver) arm() {
+	now := Now()
+	if d.stopped || d.due == d.armed || d.due > d.armed && (d.armed-now > nearTimer || d.woken > 0) {
 		return
 	}
-	now := Now()
-	if at >= d.armed {
-		if at = min(at, now+postponement); d.armed > now+postponement/2 || at < now+postponement {
-			return
-		}
-	}
-	d.armed = at
-	d.poller.SetTimer(at - now)
+	d.armed = d.due
+	d.poller.SetTimer(d.due - now)
 }
 
 // FlushSoon has another goroutine flush as soon as it runs. It needs no lock.

@@ -39,7 +39,7 @@ func (d *Driver) receiveBatch(r *udp.Reader, asleep *bool) {
 		d.deliver(packets)
 	}
 	r.Release()
-	if now := Now(); !d.gathering.under(now) || now >= d.armed {
+	if !d.deferred || Now() >= min(d.armed, d.deferredAt+maxDefer) {
 		d.flush()
 	}
 }
@@ -74,7 +74,7 @@ func (d *Driver) deliver(packets []udp.Packet) {
 			continue
 		}
 		a := engine.Arrival{
-			Route: engine.Route{Socket: socketID(p.Socket), Local: p.Local, Remote: p.Remote},
+			Route: engine.Route{Socket: socketID(p.Socket), Local: p.Local, LocalPort: p.Socket.LocalAddr().Port(), Remote: p.Remote},
 			At:    d.stamps.arrival(p.Stamp), ECN: p.ECN,
 		}
 		rest := p.Data

@@ -50,3 +50,10 @@ func (e *epoll) ready(events []unix.EpollEvent) (int, syscall.Errno) {
 		}
 	}
 }
+
+// pending reports whether anything is ready. It also clears the set's list of ready items.
+func (e *epoll) pending() bool {
+	var event [1]unix.EpollEvent
+	n, _ := e.ready(event[:])
+	return n > 0
+}

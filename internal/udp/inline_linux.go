@@ -17,8 +17,7 @@ func (p *Poller) TakeOver() *Reader {
 	}
 	// The kernel wakes nobody for an item that it has on its ready list already. This
 	// takes the set off that list, so that HandBack announces what the inline reader has left.
-	var event [1]unix.EpollEvent
-	_, _ = p.outer.ready(event[:])
+	p.outer.pending()
 	return &p.inline
 }
 

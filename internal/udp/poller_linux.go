@@ -91,12 +91,16 @@ func (p *Poller) wait(r *Reader) error {
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		return nil
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.sockets == nil {
+	if p.closed() {
 		return net.ErrClosed
 	}
 	return err
+}
+
+func (p *Poller) closed() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.sockets == nil
 }
 
 func (p *Poller) releaseBuffers() {
@@ -113,7 +117,13 @@ func (p *Poller) poll(r *Reader) bool {
 	if !p.reading.TryLock() {
 		return true
 	}
-	if r.holding = p.readReady(); !r.holding {
+	r.holding = p.readReady()
+	// gVisor wakes the netpoller only when the outer set becomes ready anew, so that too must
+	// have been seen empty.
+	for !r.holding && r != &p.inline && p.outer.pending() && !p.closed() {
+		r.holding = p.readReady()
+	}
+	if !r.holding {
 		p.releaseBuffers()
 		p.reading.Unlock()
 	}
