@@ -94,7 +94,7 @@ func ExampleConn_SendMessage() {
 }
 
 func ExampleConn_Stats() {
-	client, server := connect(cloudburst.Config{})
+	client, server := connect(cloudburst.Config{AlwaysRepair: true})
 	defer server.Close()
 	defer client.Close()
 	fmt.Fprint(client, "ping")

@@ -82,5 +82,6 @@ func (s *Session) logPath(msg string, p *path) {
 		reason = "fails from the peer"
 	}
 	s.log.LogAttrs(context.Background(), slog.LevelInfo, msg, slog.Int("path", p.Slot), slog.String("reason", reason),
-		slog.String("remote", p.route.Remote.String()), slog.Bool("up", p.Up()), slog.Float64("loss", p.Loss()))
+		slog.Int("local_port", int(p.route.LocalPort)), slog.String("remote", p.route.Remote.String()),
+		slog.Bool("up", p.Up()), slog.Float64("loss", p.Loss()))
 }

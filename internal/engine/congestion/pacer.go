@@ -4,7 +4,7 @@ import "time"
 
 const (
 	// maxQuantum is the most that a sender that is held back saves up for one batch.
-	maxQuantum = 16 * Segment
+	maxQuantum = 8 * Segment
 	// minPause is the shortest wait that is worth a timer.
 	minPause = 20 * time.Microsecond
 )

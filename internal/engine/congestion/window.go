@@ -79,7 +79,7 @@ func (w *window) onRound(now time.Duration, r *recovery.Round, net *recovery.Mea
 		w.decrease(now, max(min(w.size/2, float64(r.Acked)), min(w.size, minWindow)))
 		w.threshold = max(w.size, threshold)
 	case lost && r.LostSentAt >= w.cutAt, marked && backlogged && r.MinRTT-net.RTT.Min() > classicDelay:
-		w.cubicDecrease(now, floor)
+		w.cubicDecrease(now, roundTrip(net), floor)
 	case marked:
 		w.decrease(now, max(w.size*(1-w.alpha/2), floor))
 	case target < w.size:
@@ -108,10 +108,13 @@ func (w *window) decrease(now time.Duration, size float64) {
 	w.size, w.threshold, w.cutAt, w.peak, w.empty = size, size, now, 0, 0
 }
 
-func (w *window) cubicDecrease(now time.Duration, floor float64) {
+func (w *window) cubicDecrease(now, rtt time.Duration, floor float64) {
 	peak := w.size
-	if peak < w.peak { // leave room for a new flow (RFC 9438 §4.7)
-		peak *= (1 + cubicBeta) / 2
+	switch {
+	case now-w.cutAt < emptyRounds*rtt:
+		peak = 0 // losses in quick succession tell nothing of where the link is full
+	case peak < w.peak:
+		peak *= (1 + cubicBeta) / 2 // leave room for a new flow (RFC 9438 §4.7)
 	}
 	w.decrease(now, max(w.size*cubicBeta, floor))
 	w.peak = peak
@@ -119,7 +122,7 @@ func (w *window) cubicDecrease(now time.Duration, floor float64) {
 
 // increase grows the window of a backlogged sender after a round without congestion.
 func (w *window) increase(now time.Duration, r *recovery.Round, net *recovery.Measurements) {
-	if w.empty++; r.Marked > 0 || net.RTT.ShowsQueue(r.MinRTT) {
+	if w.empty++; r.Marked > 0 || net.RTT.ShowsQueue(net.RTT.Smoothed()) {
 		w.empty = 0
 	}
 	var gain float64
@@ -129,9 +132,9 @@ func (w *window) increase(now time.Duration, r *recovery.Round, net *recovery.Me
 		gain = w.size / 16 * float64(r.Acked) / Segment
 	case w.inSlowStart():
 		gain = min(float64(r.Acked), w.threshold-w.size)
-	case w.empty >= emptyRounds:
+	case w.empty >= emptyRounds && w.size >= w.peak:
 		// Adding segments would take minutes to fill a long, fast link after a fault has ended.
-		gain = max(w.size*min(float64(w.empty-emptyRounds)/32, 0.25), Segment)
+		gain = max(w.size*min(float64(w.empty-emptyRounds)/64, 0.25), Segment)
 	case w.peak > 0:
 		k := math.Cbrt(max(w.peak-w.threshold, 0) / Segment / cubicC)
 		t := (now - w.cutAt + roundTrip(net)).Seconds() - k
