@@ -24,9 +24,9 @@ const (
 
 // Owner is the part of a session that differs between client and server.
 type Owner interface {
-	// OnUnknownConn is [stream.Carrier.Stranger].
+	// OnUnknownConn is [stream.Session.OnUnknownConn].
 	OnUnknownConn(*framing.Stop) *stream.Conn
-	// OnOpenFailed is [stream.Carrier.Unopened].
+	// OnOpenFailed is [stream.Session.OnOpenFailed].
 	OnOpenFailed(*stream.Conn, error) (withdrawn bool)
 	// OnAnnounce takes the peer's announcement, once.
 	OnAnnounce(now time.Duration, a wire.Announce)

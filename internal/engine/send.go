@@ -125,7 +125,7 @@ func (s *Session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 	if m.K() > 1 {
 		s.pathmgr.WantLarger(total * size)
 	}
-	m.Watch(now)
+	m.ArmTimer(now)
 }
 
 // encode fills in the latest symbols of m, which Send has left blank. Computing them together

@@ -41,7 +41,7 @@ func (e *Core) flushSessions(now time.Duration) {
 	e.grantCredit(now)
 	// The credit on each of a client's requests depends on all that leave with it.
 	for i := 0; e.instance == 0 && i < e.awake.Len(); i++ {
-		if s := *e.awake.At(i); !s.over && s.conns.Written() {
+		if s := *e.awake.At(i); !s.over && s.conns.HasNewData() {
 			s.expectReply(now)
 		}
 	}

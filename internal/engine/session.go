@@ -96,11 +96,11 @@ func (s *Session) Wake() {
 // Timeout returns how long an answer from the peer may take.
 func (s *Session) Timeout() time.Duration { return s.history.RTT.Timeout() }
 
-// Stranger implements stream.Carrier.
-func (s *Session) Stranger(stop *framing.Stop) *stream.Conn { return s.side.stranger(stop) }
+// OnUnknownConn implements stream.Session.
+func (s *Session) OnUnknownConn(stop *framing.Stop) *stream.Conn { return s.side.stranger(stop) }
 
-// Unopened implements stream.Carrier.
-func (s *Session) Unopened(c *stream.Conn, err error) bool { return s.side.unopened(c, err) }
+// OnOpenFailed implements stream.Session.
+func (s *Session) OnOpenFailed(c *stream.Conn, err error) bool { return s.side.unopened(c, err) }
 
 // receive handles a session packet. The caller has dealt with any Join.
 func (s *Session) receive(now time.Duration, a Arrival, h *framing.Header, frames []byte) {

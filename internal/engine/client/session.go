@@ -110,7 +110,7 @@ func (s *session) OnOpenFailed(c *stream.Conn, err error) (withdrawn bool) {
 
 // OnUnknownConn refuses, since a server opens no connections.
 func (s *session) OnUnknownConn(stop *framing.Stop) *stream.Conn {
-	s.Conns().Refuse(stop.Conn)
+	s.Conns().SendGone(stop.Conn)
 	return nil
 }
 

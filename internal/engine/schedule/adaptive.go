@@ -41,7 +41,7 @@ type adaptive struct {
 }
 
 // NewAdaptive returns the default policy.
-func NewAdaptive(l Link) Policy { return &adaptive{Link: l, backlog: backlog{due: notDue}} }
+func NewAdaptive(l Link) Policy { return &adaptive{Link: l, backlog: backlog{deficit: initialDeficit}} }
 
 // Retry sends a symbol, unless the network has no room even for that.
 func (a *adaptive) Retry(now time.Duration, m *stream.Message, slot int) bool {
@@ -62,7 +62,7 @@ func (a *adaptive) Review(m *stream.Message) {
 	}
 }
 
-func (a *adaptive) Nudge(m *stream.Message) {
+func (a *adaptive) Resend(m *stream.Message) {
 	if m.InFlight() == 0 && m.Plan.Owed == 0 {
 		a.owe(m, 1)
 	}

@@ -9,22 +9,22 @@ import (
 )
 
 const (
-	// tiny is the most bytes in the first class. Each further class doubles it, and
+	// firstClassSize is the most bytes in the first class. Each further class doubles it, and
 	// the last holds the long flows.
-	tiny      = 2 * congestion.Segment
-	longClass = 8
+	firstClassSize = 2 * congestion.Segment
+	longClass      = 8
 	// oldestShare is the part of all bytes, as a divisor, that goes to whatever has
 	// waited longest, so that nothing starves.
 	oldestShare = 8
-	// notDue lets a few tiny messages pass before the oldest has its first turn.
-	notDue = -oldestShare * tiny
+	// initialDeficit lets a few tiny messages pass before the oldest has its first turn.
+	initialDeficit = -oldestShare * firstClassSize
 )
 
 func classOf(bytes int, long bool) int {
 	if long {
 		return longClass
 	}
-	return min(bits.Len(uint(max(bytes-1, 0)/tiny)), longClass-1)
+	return min(bits.Len(uint(max(bytes-1, 0)/firstClassSize)), longClass-1)
 }
 
 // turn is a connection with a message to start, or a message whose first burst
@@ -41,7 +41,7 @@ type backlog struct {
 	used    uint16 // bit i: class i is not empty
 	turns   int
 	number  uint64
-	due     int // bytes that the oldest may send next, times oldestShare
+	deficit int // bytes that the oldest may send next, times oldestShare
 }
 
 func (b *backlog) push(s *stream.Source) {
@@ -102,7 +102,7 @@ func (b *backlog) shortest(from int) int {
 // next returns the class to serve, or -1.
 func (b *backlog) next() int {
 	best := b.shortest(0)
-	for class := best; class >= 0 && b.due > 0; class = b.shortest(class + 1) {
+	for class := best; class >= 0 && b.deficit > 0; class = b.shortest(class + 1) {
 		if b.head(class).number < b.head(best).number {
 			best = class
 		}
@@ -114,11 +114,11 @@ func (b *backlog) next() int {
 func (b *backlog) charge(class, bytes int) {
 	switch {
 	case b.used&(1<<class-1) != 0: // out of order
-		b.due -= bytes * (oldestShare - 1)
+		b.deficit -= bytes * (oldestShare - 1)
 	case b.used>>(class+1) != 0:
-		b.due += bytes
+		b.deficit += bytes
 	default:
-		b.due = notDue
+		b.deficit = initialDeficit
 	}
 }
 

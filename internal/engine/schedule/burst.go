@@ -54,7 +54,7 @@ func (b *burst) Review(m *stream.Message) {
 	}
 }
 
-func (b *burst) Nudge(m *stream.Message) {
+func (b *burst) Resend(m *stream.Message) {
 	if m.Plan.Owed == 0 {
 		b.resume(m, 1)
 	}
@@ -85,7 +85,7 @@ func (b *burst) Send(now time.Duration) (congestion.Limit, time.Duration) {
 		}
 		b.turn = stream.Ref{}
 		b.start()
-		if !b.book(now) {
+		if !b.reserve(now) {
 			return congestion.Unlimited, timer.Never
 		}
 	}
@@ -108,8 +108,8 @@ func (b *burst) start() {
 	}
 }
 
-// book reserves the link for the next message's round, and reports whether there is one.
-func (b *burst) book(now time.Duration) bool {
+// reserve reserves the link for the next message's round, and reports whether there is one.
+func (b *burst) reserve(now time.Duration) bool {
 	for b.active.Len() > 0 {
 		m := b.active.Pop().Get()
 		if m == nil {

@@ -55,8 +55,8 @@ type quiet struct{}
 
 func (quiet) Wake()                                     {}
 func (quiet) Timeout() time.Duration                    { return 2 * trip }
-func (quiet) Stranger(*framing.Stop) *stream.Conn       { return nil }
-func (quiet) Unopened(*stream.Conn, error) bool         { return false }
+func (quiet) OnUnknownConn(*framing.Stop) *stream.Conn  { return nil }
+func (quiet) OnOpenFailed(*stream.Conn, error) bool     { return false }
 func (quiet) PathBad(int)                               {}
 func (quiet) Ping(time.Duration, pathmgr.Ping)          {}
 func (quiet) Retry(time.Duration, stream.Ref, int) bool { return false }

@@ -81,7 +81,7 @@ func (s *session) OnUnknownConn(stop *framing.Stop) *stream.Conn {
 	default:
 		return s.admit(id)
 	}
-	s.Conns().Refuse(id)
+	s.Conns().SendGone(id)
 	return nil
 }
 

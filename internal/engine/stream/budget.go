@@ -13,9 +13,9 @@ const DefaultMaxBuffered = 1 << 30
 // have stalled cannot stop the others.
 const reserve = 128 << 10
 
-// greed is how many times the free bytes a share may hold at most. One client
+// maxShareRatio is how many times the free bytes a share may hold at most. One client
 // alone thus leaves an eighth of the budget to those that come later.
-const greed = 7
+const maxShareRatio = 7
 
 // Budget bounds the bytes that connections buffer, beyond their reserves, and
 // counts those connections. Endpoints that run on different goroutines may share one.
@@ -58,12 +58,12 @@ func (b *Budget) count(conns int) {
 
 func (b *Budget) free() int64 { return b.limit - cmp.Or(b.whole, b).Used() }
 
-// tight reports that windows should shrink, early enough that those already
+// scarce reports that windows should shrink, early enough that those already
 // granted can usually be honoured.
-func (b *Budget) tight() bool { return b.Used() > b.free() }
+func (b *Budget) scarce() bool { return b.Used() > b.free() }
 
 // fits reports whether n more bytes stay within the limit, and within a fair share.
 func (b *Budget) fits(n int) bool {
 	free := b.free() - int64(n)
-	return free >= 0 && (b.whole == nil || (b.Used()+int64(n))/greed <= free)
+	return free >= 0 && (b.whole == nil || (b.Used()+int64(n))/maxShareRatio <= free)
 }

@@ -11,7 +11,7 @@ const testLimit, testPiece = 64 << 20, 4 << 10
 func TestGreedyClientsSettleAtEqualShares(t *testing.T) {
 	whole := NewBudget(testLimit)
 	first := whole.Share()
-	for !first.tight() {
+	for !first.scarce() {
 		first.charge(testPiece)
 	}
 	assert.InDelta(t, testLimit/2, first.Used(), testPiece)
@@ -20,7 +20,7 @@ func TestGreedyClientsSettleAtEqualShares(t *testing.T) {
 	shares := []*Budget{first, whole.Share(), whole.Share()}
 	for range testLimit / testPiece {
 		for _, share := range shares {
-			if share.charge(-int(min(share.Used(), testPiece))); !share.tight() {
+			if share.charge(-int(min(share.Used(), testPiece))); !share.scarce() {
 				share.charge(2 * testPiece)
 			}
 		}
@@ -37,7 +37,7 @@ func TestAHoarderLeavesRoomForOthers(t *testing.T) {
 		hoarder.charge(testPiece)
 	}
 	assert.InDelta(t, testLimit*7/8, whole.Used(), testPiece)
-	assert.False(t, other.tight())
+	assert.False(t, other.scarce())
 	assert.True(t, other.fits(4<<20))
 	assert.False(t, other.fits(testLimit/8+1))
 }

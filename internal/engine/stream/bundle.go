@@ -49,7 +49,7 @@ func (b *Bundler) Takes(s *Source, limit int) bool {
 	return b.enabled && c.mux == b.mux && c.streamReady() && c.unordered.nextToStart() == nil &&
 		c.Pending() <= wire.MaxPiece &&
 		len(b.content)+wire.PieceOverhead+c.Pending() <= min(limit, framing.MaxMessageSize-stopRoom) &&
-		(b.conn == nil || b.conn.unordered.deliveries.Len() < unorderedSpan)
+		(b.conn == nil || b.conn.unordered.deliveries.Len() < unorderedWindow)
 }
 
 // Add puts what waits on s into the bundle. Takes must have agreed.
@@ -68,7 +68,7 @@ func (b *Bundler) Add(s *Source, packetSize int) {
 func (b *Bundler) Finish(now time.Duration, packetSize int) *Message {
 	c, env := b.carrier(), b.mux.env
 	for _, packed := range env.packed {
-		packed.watch(now)
+		packed.armTimer(now)
 	}
 	clear(env.packed)
 	env.packed = env.packed[:0]
@@ -145,7 +145,7 @@ func (b *Bundler) unpack(content []byte, repaired bool) {
 	}
 	sc.Reset(nil)
 	buffer.Put(content)
-	b.conn.invite()
+	b.conn.signalRoom()
 }
 
 // close gives up the bundles in both directions.
@@ -168,6 +168,6 @@ func (c *Conn) onPiece(p *wire.Piece, repaired bool) {
 		return
 	}
 	c.addMessage(p.Offset, append(buffer.Get(len(p.Data))[:0], p.Data...), repaired)
-	c.recharge()
-	c.settle()
+	c.updateBudget()
+	c.finishIfIdle()
 }

@@ -70,7 +70,7 @@ func TestWriteIsLeftToItsBundleUntilThatArrives(t *testing.T) {
 	bundle, write := client.bundle(), (*stream.Source)(c).Latest()
 	client.symbol(bundle) // lost
 	client.expire()
-	assert.Equal(t, []*stream.Message{bundle}, client.nudged)
+	assert.Equal(t, []*stream.Message{bundle}, client.resent)
 	assert.False(t, c.Refused(), "it has not even arrived")
 
 	client.Recut(700)
@@ -99,8 +99,8 @@ func TestRefusedWriteGoesAgainByItself(t *testing.T) {
 
 	assert.Equal(t, text(budget-1000), server.read(s))
 	client.talk()
-	require.Equal(t, []*stream.Message{(*stream.Source)(c).Latest()}, client.nudged)
-	client.deliver(client.nudged[0])
+	require.Equal(t, []*stream.Message{(*stream.Source)(c).Latest()}, client.resent)
+	client.deliver(client.resent[0])
 	assert.Equal(t, text(3000), server.read(s))
 }
 

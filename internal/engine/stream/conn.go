@@ -125,7 +125,7 @@ func (c *Conn) establish(port uint16) {
 func (c *Conn) CloseWrite() {
 	if !c.out.closed {
 		c.out.closed = true
-		c.announce(CloseCopies)
+		c.sendReliably(CloseCopies)
 		c.notify(Writable)
 	}
 }
@@ -168,8 +168,8 @@ func (c *Conn) shut() {
 	c.closed, c.out.closed = true, true
 	c.cancelDeliveries()
 	c.dropInput()
-	c.announce(CloseCopies)
-	c.settle()
+	c.sendReliably(CloseCopies)
+	c.finishIfIdle()
 }
 
 // onGone handles the peer's word that it has no such connection. After Close, that
@@ -190,7 +190,7 @@ func (c *Conn) Fail(err error) {
 	if c.done {
 		return
 	}
-	if c.Opening() && !errors.Is(err, ErrTimeout) && c.mux.carrier.Unopened(c, err) {
+	if c.Opening() && !errors.Is(err, ErrTimeout) && c.mux.session.OnOpenFailed(c, err) {
 		return
 	}
 	c.err = err
@@ -198,8 +198,8 @@ func (c *Conn) Fail(err error) {
 	c.finish()
 }
 
-// settle finishes a connection that has nothing left to send or receive.
-func (c *Conn) settle() {
+// finishIfIdle finishes a connection that has nothing left to send or receive.
+func (c *Conn) finishIfIdle() {
 	if c.mux == nil {
 		return
 	}
@@ -208,7 +208,7 @@ func (c *Conn) settle() {
 		// The peer waits for this Gone frame, and asks again if it is lost. It takes the
 		// frame as proof of delivery, so if we have dropped bytes, it must first have
 		// confirmed our close.
-		c.mux.Refuse(c.id)
+		c.mux.SendGone(c.id)
 		c.finish()
 	case c.closed && c.Unacked() == 0 && !c.stops.unconfirmed():
 		c.finish()
@@ -230,8 +230,8 @@ func (c *Conn) finish() {
 	c.notify(allEvents)
 }
 
-// recharge brings the budget up to date with what the connection holds.
-func (c *Conn) recharge() {
+// updateBudget brings the budget up to date with what the connection holds.
+func (c *Conn) updateBudget() {
 	held := c.Unacked() + c.in.held() + len(c.in.decoders)*DecoderCost
 	if u := c.unordered; u != nil {
 		held += u.sending + u.receiving + u.decoders.bytes() + len(u.decoders)*DecoderCost

@@ -19,7 +19,7 @@ const (
 	window     = 256 << 10
 )
 
-// end is a Mux, with a carrier and a policy that only take notes.
+// end is a Mux, with a session and a policy that only take notes.
 type end struct {
 	stream.Mux
 	t     *testing.T
@@ -30,7 +30,7 @@ type end struct {
 
 	accepted                    *stream.Conn
 	ready                       []*stream.Source
-	reviewed, nudged, restarted []*stream.Message
+	reviewed, resent, restarted []*stream.Message
 }
 
 func newEnds(t *testing.T) (client, server *end) {
@@ -45,13 +45,13 @@ func newEnds(t *testing.T) (client, server *end) {
 	return client, server
 }
 
-func (*end) Wake()                             {}
-func (*end) Timeout() time.Duration            { return timeout }
-func (*end) Unopened(*stream.Conn, error) bool { return false }
+func (*end) Wake()                                 {}
+func (*end) Timeout() time.Duration                { return timeout }
+func (*end) OnOpenFailed(*stream.Conn, error) bool { return false }
 
-func (e *end) Stranger(stop *framing.Stop) *stream.Conn {
+func (e *end) OnUnknownConn(stop *framing.Stop) *stream.Conn {
 	if stop.Flags&framing.FlagOpen == 0 {
-		e.Refuse(stop.Conn)
+		e.SendGone(stop.Conn)
 		return nil
 	}
 	e.accepted = new(stream.Conn)
@@ -63,7 +63,7 @@ func (e *end) Stranger(stop *framing.Stop) *stream.Conn {
 
 func (e *end) Ready(s *stream.Source)    { e.ready = append(e.ready, s) }
 func (e *end) Review(m *stream.Message)  { e.reviewed = append(e.reviewed, m) }
-func (e *end) Nudge(m *stream.Message)   { e.nudged = append(e.nudged, m) }
+func (e *end) Resend(m *stream.Message)  { e.resent = append(e.resent, m) }
 func (e *end) Restart(m *stream.Message) { e.restarted = append(e.restarted, m) }
 
 // connect returns both ends of a new connection.
@@ -132,7 +132,7 @@ func (e *end) symbol(m *stream.Message) *framing.Symbol {
 	f.Index, f.Data = m.Next(), make([]byte, m.SymbolSize())
 	fec.Default().Encode([][]byte{f.Data}, m.Parts(), f.Index)
 	m.Sent(m.PacketSize())
-	m.Watch(e.now)
+	m.ArmTimer(e.now)
 	return &f
 }
 

@@ -32,13 +32,13 @@ func (c *Conn) Read(p []byte) (int, error) {
 	in := &c.in
 	n := in.stream.Take(p)
 	if n > 0 {
-		c.recharge()
+		c.updateBudget()
 		if !in.fin && c.grant()-in.announced >= uint64(c.readWindow()/4) {
 			in.announced = in.limit
-			c.announce(1)
+			c.sendReliably(1)
 		}
 		if in.stream.Taken() == in.stream.Received() {
-			c.invite()
+			c.signalRoom()
 		}
 		return n, nil
 	}
@@ -51,11 +51,11 @@ func (c *Conn) Read(p []byte) (int, error) {
 // Buffered returns the bytes that Read could return now.
 func (c *Conn) Buffered() int { return int(c.in.stream.Received() - c.in.stream.Taken()) }
 
-// invite tells a sender that was refused, and has backed off, that there is room.
-func (c *Conn) invite() {
+// signalRoom tells a sender that was refused, and has backed off, that there is room.
+func (c *Conn) signalRoom() {
 	if c.in.refused {
 		c.in.refused = false
-		c.announce(2)
+		c.sendReliably(2)
 	}
 }
 
@@ -72,7 +72,7 @@ func (c *Conn) readErr(whole bool) error {
 }
 
 func (c *Conn) readWindow() int {
-	if c.budget.tight() {
+	if c.budget.scarce() {
 		return min(c.env.Window, reserve)
 	}
 	return c.env.Window
@@ -107,8 +107,8 @@ func (c *Conn) onStreamSymbol(f *framing.Symbol) {
 		c.addMessage(f.Message, message, repaired)
 	}
 	if whole || i < 0 {
-		c.recharge()
-		c.settle()
+		c.updateBudget()
+		c.finishIfIdle()
 	}
 }
 
@@ -161,7 +161,7 @@ func (c *Conn) dropDecoders() {
 	if u := c.unordered; u != nil {
 		u.decoders.dropBelow(math.MaxUint64)
 	}
-	c.recharge()
+	c.updateBudget()
 }
 
 // dropInput gives up all that has not been read.

@@ -98,10 +98,10 @@ func (m *Message) release() {
 	}
 }
 
-// nudge has the policy try the message again, unless a bundle still carries it.
-func (m *Message) nudge() {
+// resend has the policy try the message again, unless a bundle still carries it.
+func (m *Message) resend() {
 	if x := m.conn.mux; !x.Bundler.carries(m) {
-		x.policy.Nudge(m)
+		x.policy.Resend(m)
 	}
 }
 
@@ -154,7 +154,7 @@ func (m *Message) IsBundle() bool { return m.conn.carriesBundles() }
 func (m *Message) CountRound() { m.conn.traffic.ExtraRounds++ }
 
 // Ask has the receiver say what it holds.
-func (m *Message) Ask() { m.conn.announce(2) }
+func (m *Message) Ask() { m.conn.sendReliably(2) }
 
 // Sent notes that the next symbol leaves, in a packet of the given size.
 func (m *Message) Sent(packetSize int) {
@@ -166,8 +166,8 @@ func (m *Message) Sent(packetSize int) {
 	m.conn.traffic.CountSent(packetSize)
 }
 
-// Watch makes sure that a missing STOP for the symbols so far is noticed.
-func (m *Message) Watch(now time.Duration) { m.conn.watch(now) }
+// ArmTimer makes sure that a missing STOP for the symbols so far is noticed.
+func (m *Message) ArmTimer(now time.Duration) { m.conn.armTimer(now) }
 
 // Arrived notes that a symbol has reached the receiver's host.
 func (m *Message) Arrived() { m.need = max(m.need-1, 0) }

@@ -15,18 +15,18 @@ import (
 // maxGones bounds the Gone frames that wait. The peer asks again for the rest.
 const maxGones = 256
 
-// Carrier is what a Mux runs on.
-type Carrier interface {
+// Session is what a Mux runs on.
+type Session interface {
 	// Wake tells that there is something to send.
 	Wake()
 	// Timeout returns how long an answer may take.
 	Timeout() time.Duration
-	// Stranger handles a STOP for a connection that the Mux does not have, and
+	// OnUnknownConn handles a STOP for a connection that the Mux does not have, and
 	// returns the connection if that opened one.
-	Stranger(*framing.Stop) *Conn
-	// Unopened handles a connection that ends before it was established, and
+	OnUnknownConn(*framing.Stop) *Conn
+	// OnOpenFailed handles a connection that ends before it was established, and
 	// reports whether it was withdrawn, to be tried again.
-	Unopened(*Conn, error) bool
+	OnOpenFailed(*Conn, error) bool
 }
 
 // Mux is the connections of one session, and what they have yet to tell the peer.
@@ -34,7 +34,7 @@ type Mux struct {
 	Bundler Bundler
 
 	env     *Env
-	carrier Carrier
+	session Session
 	policy  Policy
 	log     *slog.Logger
 
@@ -51,8 +51,8 @@ type Mux struct {
 }
 
 // Init readies a zero Mux for use.
-func (x *Mux) Init(env *Env, carrier Carrier, policy Policy, log *slog.Logger) {
-	*x = Mux{env: env, carrier: carrier, policy: policy, log: log, conns: make(map[uint64]*Conn)}
+func (x *Mux) Init(env *Env, session Session, policy Policy, log *slog.Logger) {
+	*x = Mux{env: env, session: session, policy: policy, log: log, conns: make(map[uint64]*Conn)}
 	x.Bundler.mux = x
 }
 
@@ -98,7 +98,7 @@ func (x *Mux) attach(c *Conn, id uint64) {
 // Open asks the server for a connection with the given number.
 func (x *Mux) Open(c *Conn, id uint64) {
 	x.attach(c, id)
-	c.announce(2)
+	c.sendReliably(2)
 }
 
 // Accept adds a connection that the client asked for.
@@ -114,16 +114,16 @@ func (x *Mux) Withdraw(c *Conn) {
 	c.in, c.stops, c.unordered = inbound{}, stopState{}, nil
 }
 
-// Refuse tells the peer at once that there is no such connection.
-func (x *Mux) Refuse(id uint64) {
+// SendGone tells the peer at once that there is no such connection.
+func (x *Mux) SendGone(id uint64) {
 	x.queueGone(id)
-	x.hurry(2)
+	x.sendNow(2)
 }
 
 // Repeat sends every connection's STOP again at once, on so many paths.
 func (x *Mux) Repeat(copies int) {
 	for _, c := range x.Sorted() {
-		c.hurryStop(copies)
+		c.sendStopNow(copies)
 	}
 }
 
@@ -163,7 +163,7 @@ func (x *Mux) OnStop(f *framing.Stop) {
 	}
 	c := x.conns[f.Conn]
 	if c == nil {
-		c = x.carrier.Stranger(f)
+		c = x.session.OnUnknownConn(f)
 	}
 	if c != nil {
 		c.onStop(f)
@@ -193,9 +193,9 @@ func (x *Mux) OnSymbol(f *framing.Symbol) (incomplete bool) {
 	return x.incomplete
 }
 
-// Written reports whether a connection has had something new to send since the
+// HasNewData reports whether a connection has had something new to send since the
 // last call.
-func (x *Mux) Written() (written bool) {
+func (x *Mux) HasNewData() (written bool) {
 	written, x.written = x.written, false
 	return written
 }
@@ -210,14 +210,14 @@ func (x *Mux) RunTimers(now time.Duration) {
 // Deadline returns when RunTimers is next needed.
 func (x *Mux) Deadline() time.Duration { return x.timers.Next() }
 
-// hurry has the waiting frames leave with the next flush, on at least so many paths.
-func (x *Mux) hurry(copies int) { x.copies = max(x.copies, copies) }
+// sendNow has the waiting frames leave with the next flush, on at least so many paths.
+func (x *Mux) sendNow(copies int) { x.copies = max(x.copies, copies) }
 
 func (x *Mux) queueGone(id uint64) {
 	if n := x.gones.Len(); n < maxGones && (n == 0 || *x.gones.At(n - 1) != id) {
 		x.gones.Push(id)
 	}
-	x.carrier.Wake()
+	x.session.Wake()
 }
 
 // Waiting reports whether AppendFrames has anything to add.

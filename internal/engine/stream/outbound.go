@@ -22,13 +22,13 @@ const (
 
 // outbound is the sending half of a connection's stream.
 type outbound struct {
-	stream   framing.Cutter
-	messages ring.Queue[openMessage] // by offset
-	latest   Ref                     // the message started last, of either kind
-	acked    uint64
-	limit    uint64 // granted by the peer
-	streak   int    // bytes started since all were last acknowledged
-	lost     error  // why written bytes were dropped before the peer confirmed them
+	stream    framing.Cutter
+	messages  ring.Queue[openMessage] // by offset
+	latest    Ref                     // the message started last, of either kind
+	acked     uint64
+	limit     uint64 // granted by the peer
+	flowBytes int    // bytes started since all were last acknowledged
+	lost      error  // why written bytes were dropped before the peer confirmed them
 
 	scheduled  bool // the policy knows that there is a message to start
 	blocked    bool // a Write was cut short
@@ -82,7 +82,7 @@ func (c *Conn) Write(p []byte) (int, error) {
 	if n > 0 {
 		o.stream.Append(p[:n])
 		c.traffic.BytesSent += uint64(n)
-		c.recharge()
+		c.updateBudget()
 		c.schedule()
 	}
 	return n, nil
@@ -90,7 +90,7 @@ func (c *Conn) Write(p []byte) (int, error) {
 
 func (c *Conn) writeRoom() int {
 	o, buffered := &c.out, c.env.Window
-	if c.budget.tight() {
+	if c.budget.scarce() {
 		buffered = min(buffered, reserve)
 	}
 	room := max(0, min(buffered-c.Unacked(), maxPending-o.stream.Pending()))
@@ -124,7 +124,7 @@ func (c *Conn) schedule() {
 	if c.mux != nil && !c.out.scheduled && (c.streamReady() || c.unordered.nextToStart() != nil) {
 		c.out.scheduled, c.mux.written = true, true
 		c.mux.policy.Ready((*Source)(c))
-		c.mux.carrier.Wake()
+		c.mux.session.Wake()
 	}
 }
 
@@ -160,7 +160,7 @@ func (c *Conn) onStreamStop(f *framing.Stop) {
 			}
 		}
 		if c.Unacked() == 0 {
-			o.streak = 0
+			o.flowBytes = 0
 		}
 		c.progressed()
 		c.schedule()
@@ -214,5 +214,5 @@ func (c *Conn) dropOutput() {
 	}
 	o.acked = o.stream.Written()
 	c.cancelDeliveries()
-	c.recharge()
+	c.updateBudget()
 }

@@ -8,8 +8,8 @@ type Policy interface {
 	Ready(*Source)
 	// Review tells of a message whose need or symbols in flight have changed.
 	Review(*Message)
-	// Nudge tells of a message that has gone without a STOP for too long.
-	Nudge(*Message)
+	// Resend tells of a message that has gone without a STOP for too long.
+	Resend(*Message)
 	// Restart tells of a message that was cut anew, and so has no symbol out.
 	Restart(*Message)
 }
@@ -30,7 +30,7 @@ func (s *Source) Waiting() int {
 // however many a busy connection makes.
 func (s *Source) Long() bool {
 	pending := s.out.stream.Pending()
-	return s.out.background || s.out.streak+pending > longFlow && pending > framing.MaxMessageSize/4
+	return s.out.background || s.out.flowBytes+pending > longFlow && pending > framing.MaxMessageSize/4
 }
 
 // Latest returns the message that was started last, if it is still open.
@@ -55,7 +55,7 @@ func (s *Source) Start(packetSize int) *Message {
 		m = c.newMessage(offset, data, packetSize)
 		m.long = long
 		o.messages.Push(openMessage{offset: m.id, m: m})
-		o.streak = min(o.streak+m.size, 2*longFlow)
+		o.flowBytes = min(o.flowBytes+m.size, 2*longFlow)
 		if u != nil {
 			u.wentLast = false
 		}

@@ -15,18 +15,18 @@ const CloseCopies = 4
 // state of its sender, so opening, closing and window updates need just one
 // rule to be reliable: repeat the latest until the peer echoes its serial.
 type stopState struct {
-	serial    uint64 // of our latest
-	important uint64 // the peer must echo this serial, or a later one
-	echoed    uint64 // by the peer
-	seen      uint64 // the peer's latest
-	queued    bool
+	serial   uint64 // of our latest
+	mustEcho uint64 // the peer must echo this serial, or a later one
+	echoed   uint64 // by the peer
+	seen     uint64 // the peer's latest
+	queued   bool
 
 	timer    timer.Timer
 	progress bool // since the timer was set
 	tries    int  // timeouts without progress
 }
 
-func (st *stopState) unconfirmed() bool { return st.echoed < st.important }
+func (st *stopState) unconfirmed() bool { return st.echoed < st.mustEcho }
 
 // queueStop has a STOP leave with the next feedback.
 func (c *Conn) queueStop() {
@@ -37,20 +37,20 @@ func (c *Conn) queueStop() {
 		c.stops.queued = true
 		c.mux.stops.Push(c)
 	}
-	c.mux.carrier.Wake()
+	c.mux.session.Wake()
 }
 
-// announce sends a STOP at once on so many paths, and again until it is echoed.
-func (c *Conn) announce(copies int) {
+// sendReliably sends a STOP at once on so many paths, and again until it is echoed.
+func (c *Conn) sendReliably(copies int) {
 	if c.mux != nil {
-		c.stops.important = c.stops.serial + 1
-		c.hurryStop(copies)
+		c.stops.mustEcho = c.stops.serial + 1
+		c.sendStopNow(copies)
 	}
 }
 
-func (c *Conn) hurryStop(copies int) {
+func (c *Conn) sendStopNow(copies int) {
 	c.queueStop()
-	c.mux.hurry(copies)
+	c.mux.sendNow(copies)
 }
 
 // nextStop describes the connection. The result is valid until the next call.
@@ -92,7 +92,7 @@ func (c *Conn) stopSent(now time.Duration) {
 	c.stops.queued = false
 	if c.stops.unconfirmed() {
 		c.mux.asks = true
-		c.watch(now)
+		c.armTimer(now)
 	}
 }
 
@@ -103,18 +103,18 @@ func (c *Conn) onStop(f *framing.Stop) {
 	}
 	st.seen = f.Serial
 	if f.Flags&framing.FlagAbort != 0 {
-		c.mux.Refuse(c.id)
+		c.mux.SendGone(c.id)
 		c.noteLoss(ErrReset)
 		c.onGone()
 		return
 	}
 	// An echo says nothing of open messages, so it must not undo their backoff.
-	if st.unconfirmed() && f.Echo >= st.important && c.out.messages.Len() == 0 && !c.unordered.busy() {
+	if st.unconfirmed() && f.Echo >= st.mustEcho && c.out.messages.Len() == 0 && !c.unordered.busy() {
 		st.progress = true
 	}
 	st.echoed = max(st.echoed, f.Echo)
 	if f.Flags&framing.FlagAsk != 0 {
-		c.hurryStop(2)
+		c.sendStopNow(2)
 	}
 	if !c.established {
 		c.establish(f.Port)
@@ -126,7 +126,7 @@ func (c *Conn) onStop(f *framing.Stop) {
 	if f.Flags&framing.FlagAsk != 0 {
 		for m := range c.openMessages {
 			if m.need == 0 { // it arrived and was refused; there may be room now
-				m.nudge()
+				m.resend()
 			}
 		}
 	}
@@ -140,8 +140,8 @@ func (c *Conn) onStop(f *framing.Stop) {
 		c.mux.timers.Stop(&c.stops.timer)
 		st.tries = 0
 	}
-	c.recharge()
-	c.settle()
+	c.updateBudget()
+	c.finishIfIdle()
 }
 
 // waiting reports whether the connection expects a STOP.
@@ -149,11 +149,11 @@ func (c *Conn) waiting() bool {
 	return c.stops.unconfirmed() || c.out.messages.Len() > 0 || c.unordered.busy()
 }
 
-// watch starts the timer that notices a STOP which never came.
-func (c *Conn) watch(now time.Duration) {
+// armTimer starts the timer that notices a STOP which never came.
+func (c *Conn) armTimer(now time.Duration) {
 	if !c.stops.timer.IsSet() {
 		c.stops.progress = false
-		c.mux.timers.Reset(&c.stops.timer, c, now+timer.Backoff(2*c.mux.carrier.Timeout(), c.stops.tries, timer.MaxBackoff))
+		c.mux.timers.Reset(&c.stops.timer, c, now+timer.Backoff(2*c.mux.session.Timeout(), c.stops.tries, timer.MaxBackoff))
 	}
 }
 
@@ -167,13 +167,13 @@ func (c *Conn) onTimer(now time.Duration) {
 	} else {
 		st.tries++
 		if st.unconfirmed() {
-			c.hurryStop(2)
+			c.sendStopNow(2)
 		}
 		for m := range c.openMessages {
-			m.nudge()
+			m.resend()
 		}
 	}
-	c.watch(now)
+	c.armTimer(now)
 }
 
 // StopsSent counts the STOP frames sent, the copies of each as one.

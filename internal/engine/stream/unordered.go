@@ -7,9 +7,9 @@ import (
 )
 
 const (
-	// unorderedSpan is the most message numbers from the oldest unfinished one
+	// unorderedWindow is the most message numbers from the oldest unfinished one
 	// on (§6). The receiver remembers that many in one word.
-	unorderedSpan = 64
+	unorderedWindow = 64
 	// maxInbox is the most messages that wait for ReceiveMessage.
 	maxInbox = 4096
 )
@@ -59,7 +59,7 @@ func (d *Delivery) Cancel() {
 	if !d.finished {
 		d.finish()
 		d.conn.advanceFloor()
-		d.conn.announce(2)
+		d.conn.sendReliably(2)
 	}
 }
 
@@ -110,7 +110,7 @@ func (c *Conn) SendMessage(p []byte) (*Delivery, error) {
 		return nil, ErrBrokenPipe
 	}
 	u := c.useUnordered()
-	if !c.established || u.deliveries.Len() == unorderedSpan || !c.mayHold(u.sending, len(p)) {
+	if !c.established || u.deliveries.Len() == unorderedWindow || !c.mayHold(u.sending, len(p)) {
 		return nil, nil
 	}
 	d := new(Delivery)
@@ -126,7 +126,7 @@ func (c *Conn) deliver(d *Delivery, data []byte) {
 	*d = Delivery{conn: c, id: u.floor + uint64(u.deliveries.Len()), data: data, size: len(data)}
 	u.deliveries.Push(d)
 	u.sending += len(data)
-	c.recharge()
+	c.updateBudget()
 }
 
 // mayHold reports whether size bytes of unordered messages fit beside those held.
@@ -153,9 +153,9 @@ func (c *Conn) advanceFloor() (cancelled bool) {
 		u.floor++
 	}
 	if c.out.closed && !u.busy() {
-		c.announce(CloseCopies) // the end of the stream waited for this
+		c.sendReliably(CloseCopies) // the end of the stream waited for this
 	}
-	c.recharge()
+	c.updateBudget()
 	c.notify(Writable | Progress)
 	return cancelled
 }
@@ -201,7 +201,7 @@ func (c *Conn) onUnorderedStop(f *framing.Stop) {
 	if decoded {
 		c.stops.progress = true
 		if c.advanceFloor() { // only now can the peer learn of it, and free its decoder
-			c.announce(2)
+			c.sendReliably(2)
 		}
 	}
 }
@@ -217,8 +217,8 @@ func (u *unordered) advanceBase(base uint64) {
 
 func (c *Conn) onUnorderedSymbol(f *framing.Symbol) {
 	u := c.useUnordered()
-	if f.Message >= unorderedSpan {
-		u.advanceBase(f.Message - unorderedSpan + 1)
+	if f.Message >= unorderedWindow {
+		u.advanceBase(f.Message - unorderedWindow + 1)
 	}
 	if f.Message < u.base || u.done>>(f.Message-u.base)&1 != 0 || c.in.fin {
 		return
@@ -240,11 +240,11 @@ func (c *Conn) onUnorderedSymbol(f *framing.Symbol) {
 		c.countMessage(len(message), repaired)
 		u.inbox.Push(message)
 		u.receiving += len(message)
-		c.mux.hurry(1) // SendMessage waits for this STOP
+		c.mux.sendNow(1) // SendMessage waits for this STOP
 		c.notify(Readable)
 	}
 	if whole || i < 0 {
-		c.recharge()
+		c.updateBudget()
 	}
 }
 
@@ -280,8 +280,8 @@ func (c *Conn) ReceiveMessage() ([]byte, error) {
 	pooled := u.inbox.Pop()
 	defer buffer.Put(pooled)
 	u.receiving -= len(pooled)
-	c.invite()
-	c.recharge()
+	c.signalRoom()
+	c.updateBudget()
 	return append([]byte{}, pooled...), nil
 }
 
