@@ -7,6 +7,9 @@ import (
 	"github.com/cloudburst/cloudburst/internal/engine/wire"
 )
 
+// maxPeerFrames is the most bytes that appendPeerFrames adds.
+const maxPeerFrames = 32 + wire.MaxAnnounceSize + 2*wire.MaxAddressSize
+
 // announcement is what the ends of a session have told each other of their
 // features (§8). Ours goes in every control packet until one is acknowledged. The
 // client begins, so that a released client is sent nothing new.
@@ -19,27 +22,16 @@ type announcement struct {
 
 func (s *Session) peerHas(f wire.Features) bool { return s.announcement.peer&f != 0 }
 
+// onAnnounce turns on the features that the peer has.
 func (s *Session) onAnnounce(now time.Duration, a wire.Announce) {
-	if own := &s.announcement; !own.heard {
-		own.peer, own.heard = a.Features, true
-		s.useFeatures()
-		s.side.OnAnnounce(now, a)
+	s.announcement.peer, s.announcement.heard = a.Features, true
+	if s.peerHas(wire.Marks) && s.ep.pace == nil { // burst mode does not react to marks
+		s.PathManager.EnableECN()
 	}
-}
-
-// appendAnnouncement adds ours, if it is due, to the next ack-eliciting packet on p.
-func (s *Session) appendAnnouncement(packet []byte, p *path) []byte {
-	if !s.announcement.sending {
-		return packet
+	if s.peerHas(wire.Bundles) {
+		s.Conns.Bundler.Enable()
 	}
-	if !p.announced { // the latest may always be ahead of the ACKs
-		p.announced, p.announceSeq = true, p.NextSeq()
-	}
-	packet = wire.Announce{Features: s.ep.cfg.features(), Direct: s.ep.cfg.Direct}.Append(packet)
-	for _, a := range s.announcement.addresses {
-		packet = a.Append(packet)
-	}
-	return packet
+	s.owner.OnAnnounce(now, a)
 }
 
 func (c *Config) features() wire.Features {
@@ -53,14 +45,14 @@ func (c *Config) features() wire.Features {
 // address. The address is left out if it is not valid, or if either end does not migrate.
 func (s *Session) Announce(now time.Duration, a wire.Address) {
 	s.announcement.sending = s.announcement.heard
-	for p := range s.allPaths {
+	for p := range s.Paths {
 		p.announced = false
 	}
-	if !a.Addr.IsValid() || !s.peerHas(s.ep.cfg.features()&wire.Migration) {
+	if !a.Addr.IsValid() || !s.peerHas(s.ep.Config.features()&wire.Migration) {
 		return
 	}
 	if s.announcement.addresses = append(s.announcement.addresses, a); a.Closing {
-		for _, share := range s.bestPaths(1) { // no other packet may be due
+		for _, share := range s.PathManager.Best(1, 0) { // no other packet may be due
 			s.SendPing(now, share.Slot, true)
 		}
 		s.Wake()
@@ -68,11 +60,35 @@ func (s *Session) Announce(now time.Duration, a wire.Address) {
 }
 
 // confirmAnnouncement stops it once an ACK shows that a packet with it arrived.
-func (s *Session) confirmAnnouncement(p *path, r *framing.Report) {
+func (s *Session) confirmAnnouncement(p *Path, r *framing.Report) {
 	if !p.announced || int32(r.Highest-p.announceSeq) < 0 {
 		return
 	}
 	if p.announced = false; r.Recent>>(r.Highest-p.announceSeq)&1 != 0 {
 		s.announcement.sending = false
 	}
+}
+
+// hasPeerFrames reports whether appendPeerFrames would add anything on p.
+func (s *Session) hasPeerFrames(p *Path) bool { return p.join != nil || s.announcement.sending }
+
+// appendPeerFrames adds the Join and the announcement, which go first in each control packet
+// on p until the peer has acknowledged them.
+func (s *Session) appendPeerFrames(packet []byte, p *Path) []byte {
+	if p.join != nil {
+		p.join.First = !s.Confirmed
+		packet = p.join.Append(packet)
+	}
+	if !s.announcement.sending {
+		return packet
+	}
+	// We watch the first packet that carries it, since the ACKs may never catch up with the latest.
+	if !p.announced {
+		p.announced, p.announceSeq = true, p.NextSeq()
+	}
+	packet = wire.Announce{Features: s.ep.Config.features(), Direct: s.ep.Config.Direct}.Append(packet)
+	for _, a := range s.announcement.addresses {
+		packet = a.Append(packet)
+	}
+	return packet
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/fec"
+	"github.com/cloudburst/cloudburst/internal/engine/recovery"
 	"github.com/cloudburst/cloudburst/internal/engine/stream"
 )
 
@@ -16,6 +17,9 @@ const (
 	DefaultWindow      = 4 << 20
 	DefaultMaxConns    = 1 << 16
 )
+
+// MaxPriorities bounds the length of Config.Priorities.
+const MaxPriorities = recovery.MaxPriorities
 
 // Config configures an endpoint. Zero fields select defaults. The engine takes
 // the others as valid.

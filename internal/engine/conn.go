@@ -19,7 +19,8 @@ var ErrAborted = stream.ErrAborted
 // Delivery is an unordered message on its way.
 type Delivery = stream.Delivery
 
-func (e *Core) newConn() *Conn {
+// NewConn returns a connection that has no session yet.
+func (e *Core) NewConn() *Conn {
 	c := new(Conn)
 	c.Init(&e.env)
 	return c
@@ -49,7 +50,7 @@ func (c *Conn) Urgent() bool { return c.Attached() && c.s.feedbackUrgent() }
 
 // Answered reports whether the peer has been heard at or after the given time.
 func (c *Conn) Answered(since time.Duration) bool {
-	return c.Attached() && c.s.Heard() >= since
+	return c.Attached() && c.s.PathManager.Heard() >= since
 }
 
 // OpenWait returns how much longer the server's silence may be mere loss, while
@@ -68,7 +69,7 @@ func (c *Conn) SilentSince() time.Duration {
 	if !c.Attached() {
 		return Never
 	}
-	return c.s.SilentSince()
+	return c.s.PathManager.SilentSince()
 }
 
 // AnswerTime returns how long the peer may take to answer, or 0 without a session.
@@ -83,12 +84,12 @@ func (c *Conn) AnswerTime() time.Duration {
 // for as long as the session lasts.
 func (c *Conn) LimitKeepAlive(silence time.Duration) {
 	if c.Attached() {
-		c.s.LimitKeepAlive(silence)
+		c.s.PathManager.LimitKeepAlive(silence)
 		c.s.Wake()
 	}
 }
 
 // Draining reports that the connection's server has stopped accepting.
 func (c *Conn) Draining() bool {
-	return c.Attached() && c.s.side.Draining()
+	return c.Attached() && c.s.owner.Draining()
 }

@@ -33,20 +33,6 @@ func (e *Core) grantCredit(now time.Duration) {
 	}
 }
 
-// expectReply is called on a client's session that is about to send a request.
-func (s *Session) expectReply(now time.Duration) {
-	if s.peerHas(wire.Credits) {
-		s.ep.grants.OnRequest(now, &s.peerCredit.Sender)
-		s.peerCredit.changed = true
-	}
-}
-
-func (s *Session) onBacklog(now time.Duration, bytes int) {
-	if s.peerHas(wire.Credits) && s.ep.grants.OnBacklog(now, &s.peerCredit.Sender, bytes, s.Timeout()) {
-		s.peerCredit.granted = true
-	}
-}
-
 // creditPending reports whether the peer should be told of its credit.
 func (s *Session) creditPending() bool {
 	c := &s.peerCredit
@@ -75,7 +61,7 @@ func (s *Session) appendCredit(b []byte, room int) []byte {
 // sendCreditFirst sends pending credit on p, ahead of a request that has no room for it. The
 // reply may start as soon as the request is whole. A grant is left to flushFeedback, which
 // sends it twice.
-func (s *Session) sendCreditFirst(now time.Duration, p *path) {
+func (s *Session) sendCreditFirst(now time.Duration, p *Path) {
 	if !s.peerCredit.granted && s.creditPending() {
 		var buf [24]byte
 		s.sendControl(now, p, control{frames: s.appendCredit(buf[:0], len(buf))})
@@ -86,7 +72,7 @@ func (s *Session) sendCreditFirst(now time.Duration, p *path) {
 func (s *Session) AskCredit(now time.Duration, backlog int) {
 	var buf [16]byte
 	c := control{frames: wire.AppendBacklog(buf[:0], backlog)}
-	for _, share := range s.pathmgr.Best(1, s.feedback.lastPaths) {
+	for _, share := range s.PathManager.Best(1, s.feedback.lastPaths) {
 		s.sendControl(now, s.paths[share.Slot], c)
 		s.feedback.lastPaths = 1 << share.Slot
 	}

@@ -2,73 +2,72 @@ package engine
 
 import (
 	"errors"
-	"math/rand/v2"
 	"slices"
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
+	"github.com/cloudburst/cloudburst/internal/engine/credit"
+	"github.com/cloudburst/cloudburst/internal/engine/pathmgr"
+	"github.com/cloudburst/cloudburst/internal/engine/schedule"
 	"github.com/cloudburst/cloudburst/internal/engine/stream"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
+	"github.com/cloudburst/cloudburst/internal/engine/wire"
 	"github.com/cloudburst/cloudburst/internal/ring"
 )
 
-// Core is what the endpoints in packages client and server have in common: their
-// sessions, and the packets that wait to be sent.
+// Core is what the endpoints in packages client and server have in common: their sessions,
+// the state that those share, and the packets that wait to be sent.
 type Core struct {
-	cfg Config
-	sending
-	env      stream.Env
-	rand     *rand.Rand
-	instance uint64 // a server's random name; 0 for a client
-	out      output
-	totals   Totals // without what env and the connections count
+	Config   Config     // with defaults; it never changes
+	Counters Totals     // all but what env and the connections count
+	Sessions []*Session // in no order; only this package changes it
 
-	sessions []*Session
-	timers   timer.Heap[*Session]
-	awake    ring.Queue[*Session] // those that the next Flush visits
+	instance uint64 // a server's random name; 0 for a client
+	env      stream.Env
+	out      output
+
+	timers timer.Heap[*Session]
+	awake  ring.Queue[*Session] // those that the next Flush visits
+
+	pace       *schedule.Pace      // shared by all sessions in burst mode, and otherwise nil
+	classes    []uint8             // the IP traffic class of each priority
+	priorities schedule.Priorities // the message sizes that separate the priorities
+	alarm      pathmgr.Alarm
+	grants     credit.Scheduler[*Session]
 
 	// Scratch space, shared by all sessions.
-	scanner framing.Scanner
+	scanner  framing.Scanner
+	feedback framing.Feedback
+	marks    []wire.Mark
+	frames   []byte
+	coded    [][]byte
+	unsealed [][]byte
 }
 
 // Init readies a zero Core. The instance is a server's name, and 0 for a client.
 func (e *Core) Init(cfg Config, instance uint64, host interface{ Send([]Batch) }) {
 	cfg = cfg.WithDefaults()
-	e.cfg, e.instance, e.out.host = cfg, instance, host
+	e.Config, e.instance = cfg, instance
 	e.env = stream.Env{Window: cfg.Window, Budget: cfg.Budget}
-	e.initSending()
-	e.rand = rand.New(rand.NewChaCha8(cfg.Seed))
-}
-
-// Config returns the settings, with defaults. The caller must not change them.
-func (e *Core) Config() *Config { return &e.cfg }
-
-// Rand returns the endpoint's source of randomness.
-func (e *Core) Rand() *rand.Rand { return e.rand }
-
-// Counters returns the totals to which the endpoint adds the packets that it handles itself.
-func (e *Core) Counters() *Totals { return &e.totals }
-
-// Sessions returns all sessions. The result is valid until one starts or ends.
-func (e *Core) Sessions() []*Session { return e.sessions }
-
-// NewConn returns a connection that has no session yet.
-func (e *Core) NewConn() *Conn { return e.newConn() }
-
-// StartSession readies s, which is part of its owner, for a peer that answered after about rtt.
-func (e *Core) StartSession(now time.Duration, s *Session, owner Owner, id uint64, origin Route, rtt time.Duration) {
-	e.addSession(now, s, side{owner}, id, origin, rtt)
+	if cfg.Burst != nil {
+		e.pace = &schedule.Pace{Rate: cfg.Burst.Ratio * float64(cfg.Burst.LinkRate)}
+	}
+	if len(cfg.Priorities) == 0 {
+		cfg.Priorities = []Priority{{DSCP: cfg.DSCP}}
+	}
+	for _, p := range cfg.Priorities {
+		e.classes, e.priorities = append(e.classes, p.DSCP<<2), append(e.priorities, p.MaxSize)
+	}
+	e.priorities = e.priorities[:len(e.priorities)-1] // the last priority takes any size
+	e.out = output{host: host, class: e.classes[0]}
 }
 
 // Parse checks a packet, and counts it if it must be dropped.
 func (e *Core) Parse(h *framing.Header, packet []byte) (frames []byte, err error) {
-	frames, err = h.Parse(packet)
-	switch {
-	case err == nil:
-	case errors.Is(err, framing.ErrVersion):
-		e.totals.Drops.Version++
-	default:
-		e.totals.Drops.Malformed++
+	if frames, err = h.Parse(packet); errors.Is(err, framing.ErrVersion) {
+		e.Counters.Drops.Version++
+	} else if err != nil {
+		e.Counters.Drops.Malformed++
 	}
 	return frames, err
 }
@@ -77,18 +76,38 @@ func (e *Core) Parse(h *framing.Header, packet []byte) (frames []byte, err error
 func (e *Core) Idle() bool { return e.env.Conns == 0 }
 
 // Deadline returns when the sessions next need a flush.
-func (e *Core) Deadline() time.Duration { return e.timers.Next() }
+func (e *Core) Deadline() time.Duration { return min(e.timers.Next(), e.grants.Deadline()) }
 
-// FlushSessions runs the sessions' timers, and queues what they can send.
-func (e *Core) FlushSessions(now time.Duration) { e.flushSessions(now) }
+// FlushSessions runs the timers that are due, and queues what the sessions can send.
+func (e *Core) FlushSessions(now time.Duration) {
+	for e.timers.Next() <= now {
+		e.timers.Pop().Wake()
+	}
+	e.grantCredit(now)
+	// The credit for a reply depends on how many requests leave together, so a client
+	// counts all of them before it sends the first.
+	for i := 0; e.instance == 0 && i < e.awake.Len(); i++ {
+		if s := *e.awake.At(i); !s.over && s.Conns.HasNewData() && s.peerHas(wire.Credits) {
+			e.grants.OnRequest(now, &s.peerCredit.Sender)
+			s.peerCredit.changed = true
+		}
+	}
+	for e.awake.Len() > 0 {
+		s := e.awake.Pop()
+		if !s.over {
+			s.flush(now)
+		}
+		s.awake = false
+	}
+}
 
 // SendQueued hands all queued packets to the host.
 func (e *Core) SendQueued() { e.out.send() }
 
 // Shutdown sends what is pending and leaves every session.
 func (e *Core) Shutdown(now time.Duration) {
-	e.flushSessions(now)
-	for _, s := range slices.Clone(e.sessions) {
+	e.FlushSessions(now)
+	for _, s := range slices.Clone(e.Sessions) {
 		s.Leave(now)
 	}
 	e.out.send()

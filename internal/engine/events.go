@@ -22,7 +22,7 @@ func (s *Session) onFeedback(now, arrived time.Duration, f *framing.Feedback) {
 	s.peerBad = f.Bad
 	for i := range f.Reports {
 		ack := &f.Reports[i]
-		p := s.path(int(ack.Path))
+		p := s.Path(int(ack.Path))
 		if p == nil {
 			continue
 		}
@@ -33,15 +33,19 @@ func (s *Session) onFeedback(now, arrived time.Duration, f *framing.Feedback) {
 			}
 		}
 		if s.history.OnAck(now, arrived, ack, mark) {
-			s.pathmgr.OnAck(now)
+			s.PathManager.OnAck(now)
 		}
-		s.onPathAcked(p, ack)
+		s.confirmAnnouncement(p, ack)
+		p.unreachable = p.unreachable && !p.Up()
+		if p.join != nil && p.Reported(p.joinSeq) {
+			p.join = nil
+		}
 	}
 }
 
 // OnPacketEvent implements recovery.Listener.
 func (s *Session) OnPacketEvent(now time.Duration, e *recovery.Event[stream.Ref]) {
-	s.pathmgr.OnPacketEvent(now, e)
+	s.PathManager.OnPacketEvent(now, e)
 	if e.RTT > 0 {
 		s.ep.grants.OnRTT(e.RTT-s.history.RTT.Min(), e.AckTime)
 	}
@@ -68,7 +72,7 @@ func (s *Session) OnPacketEvent(now time.Duration, e *recovery.Event[stream.Ref]
 func (s *Session) PathBad(slot int) { s.logPath("path bad", s.paths[slot]) }
 
 // logPath logs a path's ports and what is wrong with it.
-func (s *Session) logPath(msg string, p *path) {
+func (s *Session) logPath(msg string, p *Path) {
 	if !s.log.Enabled(context.Background(), slog.LevelInfo) {
 		return
 	}
@@ -76,12 +80,12 @@ func (s *Session) logPath(msg string, p *path) {
 	switch {
 	case !p.Up():
 		reason = "no answer"
-	case s.pathmgr.KnownBad().Has(p.Slot):
+	case s.PathManager.KnownBad().Has(p.Slot):
 		reason = "loss"
 	case s.peerBad>>p.Slot&1 != 0:
 		reason = "fails from the peer"
 	}
 	s.log.LogAttrs(context.Background(), slog.LevelInfo, msg, slog.Int("path", p.Slot), slog.String("reason", reason),
-		slog.Int("local_port", int(p.route.LocalPort)), slog.String("remote", p.route.Remote.String()),
+		slog.Int("local_port", int(p.Route.LocalPort)), slog.String("remote", p.Route.Remote.String()),
 		slog.Bool("up", p.Up()), slog.Float64("loss", p.Loss()))
 }

@@ -23,12 +23,12 @@ type feedbackState struct {
 }
 
 func (s *Session) feedbackPending() bool {
-	return s.acks.Pending() || s.conns.Waiting() || s.creditPending()
+	return s.acks.Pending() || s.Conns.Waiting() || s.creditPending()
 }
 
 // feedbackUrgent reports whether feedback must leave with the next flush.
 func (s *Session) feedbackUrgent() bool {
-	return s.acks.Immediate() || s.conns.Copies() > 0 || s.peerCredit.granted
+	return s.acks.Immediate() || s.Conns.Copies() > 0 || s.peerCredit.granted
 }
 
 // ackDelay returns how long either end may hold feedback, in the hope that it can leave with
@@ -52,12 +52,12 @@ func (s *Session) flushFeedback(now time.Duration) time.Duration {
 			return due
 		}
 	}
-	for copies := max(s.conns.Copies(), 1); s.feedbackPending(); {
+	for copies := max(s.Conns.Copies(), 1); s.feedbackPending(); {
 		s.sendFeedback(now, copies)
 	}
 	f.since, f.hurried = Never, false
 	s.acks.Flushed()
-	s.conns.Flushed()
+	s.Conns.Flushed()
 	return Never
 }
 
@@ -70,14 +70,14 @@ func (s *Session) sendFeedback(now time.Duration, copies int) {
 	// After a quiet time our best paths may have died. The peer's probes keep us from sending
 	// keep-alives, so only ack-eliciting feedback would show that.
 	probedSlot, probed := s.acks.Probed()
-	stale := (copies > 1 || probed) && s.pathmgr.Stale(now)
+	stale := (copies > 1 || probed) && s.PathManager.Stale(now)
 	frames := s.takeFeedback(now, frameRoom)
 	avoid := f.lastPaths // successive packets take different paths
 	if f.lastPaths = 0; copies > 1 {
 		avoid = 0
 	}
-	for i, share := range s.pathmgr.Best(copies, avoid) {
-		c := control{frames: frames, ackEliciting: s.conns.Asks() || stale}
+	for i, share := range s.PathManager.Best(copies, avoid) {
+		c := control{frames: frames, ackEliciting: s.Conns.Asks() || stale}
 		if grant && i == 0 { // its round trip tells the grant scheduler about the sender's queue
 			c.ackEliciting, c.ImmediateAck = true, true
 		}
@@ -85,15 +85,15 @@ func (s *Session) sendFeedback(now time.Duration, copies int) {
 		f.lastPaths |= 1 << share.Slot
 	}
 	// A peer that probes may not hear us on the paths that we think best, so we also answer on
-	// the path of its probe.
-	if probed && s.paths[probedSlot].Up() && !f.lastPaths.Has(probedSlot) && s.ep.mode.answerProbes {
+	// the path of its probe. A sender in burst mode asks for too many immediate ACKs for that.
+	if probed && s.paths[probedSlot].Up() && !f.lastPaths.Has(probedSlot) && s.ep.pace == nil {
 		s.sendControl(now, s.paths[probedSlot], control{frames: frames})
 	}
 }
 
 // piggyback returns the pending feedback that fits in room bytes beside a symbol.
 func (s *Session) piggyback(now time.Duration, room int) []byte {
-	if !s.feedbackPending() || s.conns.Copies() > 1 {
+	if !s.feedbackPending() || s.Conns.Copies() > 1 {
 		return nil
 	}
 	return s.takeFeedback(now, min(room, frameRoom))
@@ -105,7 +105,7 @@ func (s *Session) takeFeedback(now time.Duration, room int) []byte {
 	e := s.ep
 	e.frames = e.frames[:0]
 	if s.acks.Pending() {
-		e.feedback.Bad, e.feedback.Reports = uint32(s.pathmgr.KnownBad()), s.acks.AppendAcks(now, e.feedback.Reports[:0])
+		e.feedback.Bad, e.feedback.Reports = uint32(s.PathManager.KnownBad()), s.acks.AppendAcks(now, e.feedback.Reports[:0])
 		if e.marks = s.acks.AppendMarks(e.marks[:0]); len(e.marks) > 0 && s.peerHas(wire.Marks) {
 			e.frames = wire.AppendMarks(e.frames, e.marks)
 		}
@@ -114,6 +114,6 @@ func (s *Session) takeFeedback(now time.Duration, room int) []byte {
 		}
 		s.acks.Acked()
 	}
-	e.frames = s.conns.AppendFrames(now, s.appendCredit(e.frames, room), room)
+	e.frames = s.Conns.AppendFrames(now, s.appendCredit(e.frames, room), room)
 	return e.frames
 }

@@ -77,7 +77,7 @@ func (e *Core) SendBare(to Route, h *framing.Header, most int) {
 	if packet := h.Append(e.out.next()); len(packet) <= most {
 		framing.Seal(packet)
 		e.out.add(to, packet)
-		e.totals.CountSent(len(packet))
+		e.Counters.CountSent(len(packet))
 	}
 }
 
@@ -91,5 +91,5 @@ func (e *Core) SendPadded(to Route, h *framing.Header, size int, suspect bool) {
 	e.out.suspect = suspect
 	e.out.add(to, packet)
 	e.out.suspect = false
-	e.totals.CountSent(size)
+	e.Counters.CountSent(size)
 }

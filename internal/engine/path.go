@@ -5,58 +5,57 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
+	"github.com/cloudburst/cloudburst/internal/engine/pathmgr"
+	"github.com/cloudburst/cloudburst/internal/engine/recovery"
+	"github.com/cloudburst/cloudburst/internal/engine/stream"
 	"github.com/cloudburst/cloudburst/paths"
 )
 
 const (
-	// InitialPaths is how many paths a session wants at first.
-	InitialPaths = initialPaths
-	initialPaths = 8
-	// growAfter is the bytes of symbols after which it wants its mode's busyPaths.
-	growAfter = 256 << 10
+	// BasePacketSize is the UDP payload that every path must carry, in bytes.
+	BasePacketSize = pathmgr.BasePacketSize
+	// PathProbeInterval is the least time between two reviews of a session's paths.
+	PathProbeInterval = pathmgr.ReviewInterval
+
+	// A session has InitialPaths at first, and busyPaths after growAfter bytes of symbols.
+	// Ports hash unevenly: eight miss one of four spines 38 times in a hundred, and sixteen
+	// 4 times.
+	InitialPaths = 8
+	busyPaths    = 16
+	growAfter    = 256 << 10
 )
 
-// path is one slot of a session, and the route that holds it (§4).
-type path struct {
-	*pathState
-	route       Route
+// Path is one slot of a session, and the route that holds it (§4).
+type Path struct {
+	*recovery.Path[stream.Ref]
+	Route       Route
 	unreachable bool // the route no longer leads to the peer
 
-	announced   bool   // it has carried our announcement, and no ACK has told how that fared
+	announced   bool   // it has carried our announcement, and no ACK has told whether that arrived
 	announceSeq uint32 // in this packet
 
 	join    *framing.Join // goes with each of a client's control packets until the peer has it
 	joinSeq uint32        // the first packet that carried it
 }
 
-// path returns the path in a slot, or nil.
-func (s *Session) path(slot int) *path {
+// Joining reports that the server has not acknowledged the latest Join.
+func (p *Path) Joining() bool { return p.join != nil }
+
+// Path returns the path in a slot, or nil.
+func (s *Session) Path(slot int) *Path {
 	if slot < len(s.paths) {
 		return s.paths[slot]
 	}
 	return nil
 }
 
-// allPaths iterates over the slots in use.
-func (s *Session) allPaths(yield func(*path) bool) {
+// Paths iterates over the slots in use.
+func (s *Session) Paths(yield func(*Path) bool) {
 	for _, p := range s.paths {
 		if p != nil && !yield(p) {
 			return
 		}
 	}
-}
-
-// Routes iterates over the slots in use and their routes.
-func (s *Session) Routes(yield func(int, Route) bool) {
-	s.allPaths(func(p *path) bool { return yield(p.Slot, p.route) })
-}
-
-// RouteOf returns a slot's route, if the slot is in use.
-func (s *Session) RouteOf(slot int) (_ Route, ok bool) {
-	if p := s.path(slot); p != nil {
-		return p.route, true
-	}
-	return Route{}, false
 }
 
 // SetRoute gives a slot a new route. Unless up is set, it carries no data before its first ACK.
@@ -65,12 +64,13 @@ func (s *Session) SetRoute(now time.Duration, slot int, route Route, up bool) {
 		s.paths = append(s.paths, nil)
 	}
 	if s.paths[slot] == nil {
-		s.paths[slot] = new(path)
+		s.paths[slot] = new(Path)
 	} else {
-		s.ep.totals.PathsReplaced++
+		s.ep.Counters.PathsReplaced++
+		s.logPath("path replaced", s.paths[slot])
 	}
 	p := s.paths[slot]
-	if p.pathState, p.route, p.unreachable = s.resetPath(now, slot), route, false; up {
+	if p.Path, p.Route, p.unreachable = s.PathManager.Route(now, slot), route, false; up {
 		p.SetUp()
 	}
 	s.peerBad &^= 1 << slot
@@ -86,25 +86,19 @@ func (s *Session) Join(now time.Duration, slot int, cookie framing.Cookie) {
 	s.Wake()
 }
 
-// Joining reports that the server has not acknowledged a slot's latest Join.
-func (s *Session) Joining(slot int) bool { return s.paths[slot].join != nil }
-
-// PathUp reports whether a slot carries data.
-func (s *Session) PathUp(slot int) bool { return s.paths[slot].Up() }
-
 // WantedPaths returns how many paths suit the session's traffic so far.
 func (s *Session) WantedPaths() int {
-	if s.symbols > growAfter {
-		return s.ep.mode.busyPaths
+	if s.symbols > growAfter && s.ep.pace == nil {
+		return busyPaths
 	}
 	return InitialPaths
 }
 
 // PathsToReplace returns the paths that are unreachable, or bad in either direction.
 func (s *Session) PathsToReplace(now time.Duration) paths.Mask {
-	bad, allDown := s.BadPaths(now), s.AllPathsDown()
-	for p := range s.allPaths {
-		// What is said of a slot may be about the route that held it before.
+	bad, allDown := s.PathManager.Bad(now), s.PathManager.AllPathsDown()
+	for p := range s.Paths {
+		// On a new route, the peer's opinion and the silence may still be about the route that held it before.
 		settled := now-p.Routed > 4*(PathProbeInterval+s.Timeout())
 		if p.unreachable || settled && (allDown || paths.Mask(s.peerBad).Has(p.Slot)) {
 			bad |= 1 << p.Slot
@@ -127,7 +121,7 @@ func (s *Session) MarkUnreachable(now time.Duration, slot int) bool {
 
 // AllUnreachable reports that every path is marked so.
 func (s *Session) AllUnreachable() bool {
-	return !slices.ContainsFunc(s.paths, func(p *path) bool { return p != nil && !p.unreachable })
+	return !slices.ContainsFunc(s.paths, func(p *Path) bool { return p != nil && !p.unreachable })
 }
 
 // PingSuspect pings a peer that seems to be gone; see [Batch].
@@ -135,4 +129,9 @@ func (s *Session) PingSuspect(now time.Duration, slot int) {
 	s.ep.out.suspect = true
 	s.SendPing(now, slot, true)
 	s.ep.out.suspect = false
+}
+
+// SendPing sends an ack-eliciting packet without data on a path.
+func (s *Session) SendPing(now time.Duration, slot int, immediateAck bool) {
+	s.Ping(now, pathmgr.Ping{Slot: slot, ImmediateAck: immediateAck})
 }

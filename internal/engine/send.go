@@ -30,12 +30,12 @@ func (s *Session) Retry(now time.Duration, ref stream.Ref, slot int) bool {
 }
 
 // sendControl sends a packet without a symbol on p.
-func (s *Session) sendControl(now time.Duration, p *path, c control) {
+func (s *Session) sendControl(now time.Duration, p *Path, c control) {
 	out := &s.ep.out
 	size := max(framing.HelloSize, c.Size) // a shorter packet could not be answered with a cookie (§2)
 	out.reserve(max(size, BasePacketSize))
 	h := framing.Header{
-		Type: framing.TypeSession, ID: s.id, Path: uint8(p.Slot),
+		Type: framing.TypeSession, ID: s.ID, Path: uint8(p.Slot),
 		Counted: c.ackEliciting || s.hasPeerFrames(p), Urgent: c.ImmediateAck, Seq: p.NextSeq(),
 	}
 	packet := append(s.appendPeerFrames(h.Append(out.next()), p), c.frames...)
@@ -45,21 +45,21 @@ func (s *Session) sendControl(now time.Duration, p *path, c control) {
 	}
 	framing.Seal(packet)
 	// Only an ack-eliciting packet is ECN-capable: nobody would learn of a mark on another.
-	sent := recovery.Packet[stream.Ref]{Size: int32(len(packet)), Priority: c.Priority, Trial: c.Trial, ECT: c.ECT || h.Counted && s.pathmgr.ECT()}
+	sent := recovery.Packet[stream.Ref]{Size: int32(len(packet)), Priority: c.Priority, Trial: c.Trial, ECT: c.ECT || h.Counted && s.PathManager.ECT()}
 	s.add(p, packet, &sent)
-	s.ep.totals.CountSent(len(packet))
+	s.ep.Counters.CountSent(len(packet))
 	if h.Counted {
-		s.pathmgr.Sent(now, p.pathState, sent)
+		s.PathManager.Sent(now, p.Path, sent)
 	}
 }
 
 // add hands over the packet that was built on the output, with its traffic class.
-func (s *Session) add(p *path, packet []byte, sent *recovery.Packet[stream.Ref]) {
-	out, classes := &s.ep.out, s.ep.priorities.classes
+func (s *Session) add(p *Path, packet []byte, sent *recovery.Packet[stream.Ref]) {
+	out, classes := &s.ep.out, s.ep.classes
 	if out.class = classes[sent.Priority]; sent.ECT {
 		out.class |= ECT
 	}
-	out.add(p.route, packet)
+	out.add(p.Route, packet)
 	out.class = classes[0]
 }
 
@@ -71,7 +71,7 @@ func takesFeedback(m *stream.Message, share paths.Share) bool {
 
 // Send implements schedule.Wire.
 func (s *Session) Send(now time.Duration, m *stream.Message, shares []paths.Share, immediateAck bool) {
-	e, code, size := s.ep, s.ep.cfg.Code, m.SymbolSize()
+	e, code, size := s.ep, s.ep.Config.Code, m.SymbolSize()
 	total := 0
 	for _, share := range shares {
 		total += share.Packets
@@ -85,14 +85,14 @@ func (s *Session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 		s.sendCreditFirst(now, s.paths[shares[0].Slot])
 	}
 	e.out.reserve(total*m.PacketSize() + len(shares)*frameRoom)
-	h := framing.Header{Type: framing.TypeSession, ID: s.id, Counted: true}
+	h := framing.Header{Type: framing.TypeSession, ID: s.ID, Counted: true}
 	symbol := m.Header()
 	symbol.Code = code.ID()
 	sources := uint32(0)
 	if code.Systematic() {
 		sources = uint32(m.K())
 	}
-	left, sent := total, recovery.Packet[stream.Ref]{Payload: m.Ref(), Priority: m.Priority, ECT: s.pathmgr.ECT()}
+	left, sent := total, recovery.Packet[stream.Ref]{Payload: m.Ref(), Priority: m.Priority, ECT: s.PathManager.ECT()}
 	for _, share := range shares {
 		p := s.paths[share.Slot]
 		for range share.Packets {
@@ -115,7 +115,7 @@ func (s *Session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 			sent.Size = int32(len(packet))
 			s.add(p, packet, &sent)
 			m.Sent(len(packet))
-			s.pathmgr.Sent(now, p.pathState, sent)
+			s.PathManager.Sent(now, p.Path, sent)
 			s.congestion.Sent(len(packet))
 			s.credit.Spend(len(packet))
 		}
@@ -123,7 +123,7 @@ func (s *Session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 	e.encode(m)
 	s.symbols += uint64(total * size)
 	if m.K() > 1 {
-		s.pathmgr.WantLarger(total * size)
+		s.PathManager.WantLarger(total * size)
 	}
 	m.ArmTimer(now)
 }
@@ -134,7 +134,7 @@ func (e *Core) encode(m *stream.Message) {
 	if len(e.coded) == 0 {
 		return
 	}
-	e.cfg.Code.Encode(e.coded, m.Parts(), m.Next()-uint32(len(e.coded)))
+	e.Config.Code.Encode(e.coded, m.Parts(), m.Next()-uint32(len(e.coded)))
 	for _, packet := range e.unsealed {
 		framing.Seal(packet)
 	}

@@ -25,29 +25,51 @@ const (
 	quietAfter = 500 * time.Millisecond
 )
 
-// Session is all that two endpoints share. It passes events between its parts, none of which
-// knows the session.
+// Owner is the part of a session that differs between client and server. It embeds
+// the Session, which provides the Wake and Timeout methods.
+type Owner interface {
+	stream.Session
+	// OnAnnounce takes the peer's announcement, once.
+	OnAnnounce(now time.Duration, a wire.Announce)
+	// OnAddress takes an Address frame, which may be a repeat.
+	OnAddress(wire.Address)
+	// OnFlush follows each flush that the session outlives.
+	OnFlush(now time.Duration)
+	// OnEnd forgets the session.
+	OnEnd(now time.Duration)
+	// Draining reports that this end is a server that has stopped accepting.
+	Draining() bool
+}
+
+// Session is the state that one client and one server instance share: their paths, and all
+// connections between them. It passes events between its parts, which know it only through
+// small interfaces. Packages client and server read its exported fields, and never set them.
 type Session struct {
-	ep     *Core
-	side   side
-	log    *slog.Logger
-	id     uint64
-	origin Route // of the first path; it gives connections their addresses
-	index  int   // in ep.sessions
-	timer  timer.Timer
-	due    time.Duration // of the timer
-	awake  bool
-	over   bool
+	ID          uint64 // names the session in its packets
+	Origin      Route  // of the first path; it gives connections their addresses
+	Confirmed   bool   // the peer has sent a packet of the session
+	Validating  bool   // a path has become unreachable, and the peer has been silent since
+	Conns       stream.Mux
+	PathManager pathmgr.Manager[stream.Ref]
 
-	peer
-	peerBad uint32 // paths that fail in the peer's direction
-	symbols uint64 // bytes of symbols that came or went
+	ep    *Core
+	owner Owner
+	log   *slog.Logger
+	index int // in ep.Sessions
+	timer timer.Timer
+	due   time.Duration // of the timer
+	awake bool          // it is in ep.awake
+	over  bool          // End has been called
 
-	conns stream.Mux
+	paths           []*Path // by slot; nil where unused
+	epoch           uint32  // of a client's latest Join
+	validatingSince time.Duration
+	peerBad         uint32 // paths that fail in the peer's direction
+	symbols         uint64 // bytes of symbols that came or went
+	announcement    announcement
 
 	// Sending.
 	history    recovery.History[stream.Ref]
-	pathmgr    pathmgr.Manager[stream.Ref]
 	congestion congestion.Controller
 	credit     credit.Balance
 	risk       schedule.Risk
@@ -62,26 +84,30 @@ type Session struct {
 	feedback   feedbackState
 }
 
-// addSession readies s, which is part of its side, for a peer that answered after about rtt.
-func (e *Core) addSession(now time.Duration, s *Session, side side, id uint64, origin Route, rtt time.Duration) {
+// StartSession readies s, which is part of its owner, for a peer that answered after about rtt.
+func (e *Core) StartSession(now time.Duration, s *Session, owner Owner, id uint64, origin Route, rtt time.Duration) {
 	*s = Session{
-		ep: e, side: side, id: id, origin: origin, index: len(e.sessions), due: Never,
-		log: e.cfg.Logger.With(slog.String("peer", origin.Remote.String())),
+		ep: e, owner: owner, ID: id, Origin: origin, index: len(e.Sessions), due: Never,
+		log: e.Config.Logger.With(slog.String("peer", origin.Remote.String())),
 	}
 	net := &s.history.Measurements
-	s.history.Init(s, rtt, e.cfg.SeqOrigin)
-	s.pathmgr.Init(now, &s.history, s, pathmgr.Config{PeerTimeout: e.cfg.PeerTimeout, Client: e.instance == 0, Alarm: &e.alarm})
+	s.history.Init(s, rtt, e.Config.SeqOrigin)
+	s.PathManager.Init(now, &s.history, s, pathmgr.Config{PeerTimeout: e.Config.PeerTimeout, Client: e.instance == 0, Alarm: &e.alarm})
 	s.congestion.Init(now, net)
-	s.risk = schedule.Risk{Net: net, Alarm: &e.alarm, Always: e.cfg.AlwaysRepair || e.cfg.Burst != nil}
-	s.policy = e.mode.newPolicy(schedule.Link{
-		Wire: s, Net: net, Paths: &s.pathmgr, Congestion: &s.congestion, Credit: &s.credit, Risk: &s.risk,
-		Bundler: &s.conns.Bundler, Priorities: e.priorities.sizes,
-		Systematic: e.cfg.Code.Systematic(), Overhead: ipOverhead(origin.Remote.Addr()),
+	s.risk = schedule.Risk{Net: net, Alarm: &e.alarm, Always: e.Config.AlwaysRepair || e.Config.Burst != nil}
+	newPolicy := schedule.NewAdaptive
+	if e.pace != nil {
+		newPolicy = e.pace.NewBurst
+	}
+	s.policy = newPolicy(schedule.Link{
+		Wire: s, Net: net, Paths: &s.PathManager, Congestion: &s.congestion, Credit: &s.credit, Risk: &s.risk,
+		Bundler: &s.Conns.Bundler, Priorities: e.priorities,
+		Systematic: e.Config.Code.Systematic(), Overhead: ipOverhead(origin.Remote.Addr()),
 	})
-	s.conns.Init(&e.env, s, s.policy, s.log)
-	s.acks.SeqOrigin, s.peerCredit.Owner, s.feedback.since = e.cfg.SeqOrigin, s, Never
-	s.initPeer()
-	e.sessions = append(e.sessions, s)
+	s.Conns.Init(&e.env, owner, s.policy, s.log)
+	s.acks.SeqOrigin, s.peerCredit.Owner, s.feedback.since = e.Config.SeqOrigin, s, Never
+	s.announcement.sending = e.instance == 0
+	e.Sessions = append(e.Sessions, s)
 	s.Wake()
 }
 
@@ -96,19 +122,22 @@ func (s *Session) Wake() {
 // Timeout returns how long an answer from the peer may take.
 func (s *Session) Timeout() time.Duration { return s.history.RTT.Timeout() }
 
-// OnUnknownConn implements stream.Session.
-func (s *Session) OnUnknownConn(stop *framing.Stop) *stream.Conn { return s.side.stranger(stop) }
+// MinRTT returns the round trip without queues.
+func (s *Session) MinRTT() time.Duration { return s.history.RTT.Min() }
 
-// OnOpenFailed implements stream.Session.
-func (s *Session) OnOpenFailed(c *stream.Conn, err error) bool { return s.side.unopened(c, err) }
+// Attach gives c the session's addresses, before it is opened or accepted.
+func (s *Session) Attach(c *Conn) { c.s, c.route = s, s.Origin }
 
-// receive handles a session packet. The caller has dealt with any Join.
-func (s *Session) receive(now time.Duration, a Arrival, h *framing.Header, frames []byte) {
+// IsOpening reports whether c is a connection of the session that is not established yet.
+func (s *Session) IsOpening(c *Conn) bool { return c.session() == s && !c.Established() }
+
+// Receive handles a session packet. A server must first deal with any Join.
+func (s *Session) Receive(now time.Duration, a Arrival, h *framing.Header, frames []byte) {
 	s.excusePause(now)
-	s.heardPeer()
-	s.pathmgr.OnPacket(now)
+	s.Confirmed, s.Validating = true, false
+	s.PathManager.OnPacket(now)
 	s.Wake()
-	if s.path(int(h.Path)) != nil && h.Counted && !s.acks.Received(a.At, h, a.ECN) {
+	if s.Path(int(h.Path)) != nil && h.Counted && !s.acks.Received(a.At, h, a.ECN) {
 		return // a duplicate
 	}
 	sc, hasSymbol := &s.ep.scanner, false
@@ -118,24 +147,24 @@ func (s *Session) receive(now time.Duration, a Arrival, h *framing.Header, frame
 		case framing.KindFeedback:
 			s.onFeedback(now, a.At, &sc.Feedback)
 		case framing.KindStop:
-			s.conns.OnStop(&sc.Stop)
+			s.Conns.OnStop(&sc.Stop)
 		case framing.KindGone:
-			s.conns.OnGone(sc.Gone)
+			s.Conns.OnGone(sc.Gone)
 		case framing.KindSymbol:
 			hasSymbol = true
 			s.onSymbol(now, &sc.Symbol, framing.HeaderSize+len(frames))
 		default:
 			if !s.onOptional(now, sc.Kind, sc.Optional) {
-				s.ep.totals.Drops.Malformed++
+				s.ep.Counters.Drops.Malformed++
 			}
 		}
 	}
 	if !hasSymbol { // a packet with a symbol counts for its connection
-		s.ep.totals.PacketsReceived++
+		s.ep.Counters.PacketsReceived++
 		s.feedback.hurried = s.feedback.hurried || h.Counted
 	}
 	if sc.Err() != nil {
-		s.ep.totals.Drops.Malformed++
+		s.ep.Counters.Drops.Malformed++
 	}
 }
 
@@ -145,8 +174,8 @@ func (s *Session) onSymbol(now time.Duration, symbol *framing.Symbol, packetSize
 	s.symbols += uint64(len(symbol.Data))
 	// A sender adds repairs when it expects loss, and then wants to hear of it soon.
 	f.hurried = f.hurried || symbol.Index >= uint32(framing.Symbols(symbol.Size, len(symbol.Data)))
-	f.incomplete = s.conns.OnSymbol(symbol)
-	s.pathmgr.OnData(now, f.incomplete)
+	f.incomplete = s.Conns.OnSymbol(symbol)
+	s.PathManager.OnData(now, f.incomplete)
 	if s.peerHas(wire.Credits) {
 		s.ep.grants.OnData(now, &s.peerCredit.Sender, packetSize, f.incomplete, s.Timeout())
 		s.peerCredit.changed = true
@@ -165,11 +194,21 @@ func (s *Session) onOptional(now time.Duration, kind framing.Kind, body []byte) 
 		}
 	case wire.KindBacklog:
 		var bytes int
-		if bytes, ok = wire.ParseBacklog(body); ok {
-			s.onBacklog(now, bytes)
+		if bytes, ok = wire.ParseBacklog(body); ok && s.peerHas(wire.Credits) && s.ep.grants.OnBacklog(now, &s.peerCredit.Sender, bytes, s.Timeout()) {
+			s.peerCredit.granted = true // the peer asks again, so our answer may have been lost
+		}
+	case wire.KindAnnounce:
+		var a wire.Announce
+		if ok = a.Parse(body); ok && !s.announcement.heard {
+			s.onAnnounce(now, a)
+		}
+	case wire.KindAddress:
+		var a wire.Address
+		if ok = a.Parse(body); ok && !s.ep.Config.DisableMigration {
+			s.owner.OnAddress(a)
 		}
 	default:
-		return s.onPeerFrame(now, kind, body)
+		return true // a later version may add kinds
 	}
 	return ok
 }
@@ -179,8 +218,8 @@ func (s *Session) onOptional(now time.Duration, kind framing.Kind, body []byte) 
 func (s *Session) excusePause(now time.Duration) {
 	if pause := now - s.due; pause > 0 {
 		s.due = Never
-		s.peer.excusePause(pause)
-		s.pathmgr.OnPause(now, pause)
+		s.validatingSince += pause
+		s.PathManager.OnPause(now, pause)
 	}
 }
 
@@ -188,28 +227,32 @@ func (s *Session) excusePause(now time.Duration) {
 func (s *Session) flush(now time.Duration) {
 	s.excusePause(now)
 	if now >= s.expiry() {
-		s.expire(now)
+		cause := ErrTimeout
+		if s.Validating {
+			cause = ErrReset
+		}
+		s.End(now, cause)
 		return
 	}
 	out := &s.ep.out
-	out.suspect = now-s.pathmgr.SilentSince() > max(suspectAfter, 2*s.Timeout())
-	out.quiet = now-s.pathmgr.Heard() > quietAfter
+	out.suspect = now-s.PathManager.SilentSince() > max(suspectAfter, 2*s.Timeout())
+	out.quiet = now-s.PathManager.Heard() > quietAfter
 
 	lossAt := s.updateSender(now)
-	s.conns.RunTimers(now)
+	s.Conns.RunTimers(now)
 	limit, sendAt := s.policy.Send(now)
 	s.setLimit(now, limit)
 	feedbackAt := s.flushFeedback(now)
-	probeAt := s.pathmgr.Probe(now)
-	if s.pathmgr.JustWentIdle(now) {
+	probeAt := s.PathManager.Probe(now)
+	if s.PathManager.JustWentIdle(now) {
 		s.history.Trim()
-		s.conns.Trim()
+		s.Conns.Trim()
 	}
 
 	out.suspect, out.quiet = false, false
-	s.due = max(now, min(lossAt, sendAt, feedbackAt, probeAt, s.conns.Deadline(), s.expiry()))
+	s.due = max(now, min(lossAt, sendAt, feedbackAt, probeAt, s.Conns.Deadline(), s.expiry()))
 	s.ep.timers.Reset(&s.timer, s, s.due)
-	s.side.flushed(now)
+	s.owner.OnFlush(now)
 }
 
 // updateSender detects loss, and passes what has been measured on to congestion control. It
@@ -222,10 +265,10 @@ func (s *Session) updateSender(now time.Duration) time.Duration {
 	if round, ok := h.EndRound(now); ok {
 		s.congestion.OnRound(now, &round)
 	}
-	if size := s.pathmgr.CheckMTU(now); size != 0 {
+	if size := s.PathManager.CheckMTU(now); size != 0 {
 		s.log.LogAttrs(context.Background(), slog.LevelInfo, "path MTU fell", slog.Int("lost_size", size))
 		s.congestion.Init(now, &h.Measurements) // those losses were not congestion
-		s.conns.Recut(BasePacketSize)
+		s.Conns.Recut(BasePacketSize)
 	}
 	s.congestion.Update(now)
 	return next

@@ -22,7 +22,7 @@ type LimitTimes [congestion.ByReader + 1]time.Duration
 func (s *Session) setLimit(now time.Duration, limit congestion.Limit) {
 	if s.limit != congestion.Unlimited {
 		s.limitedFor[s.limit] += now - s.limitAt
-		s.ep.totals.LimitedFor[s.limit] += now - s.limitAt
+		s.ep.Counters.LimitedFor[s.limit] += now - s.limitAt
 	}
 	s.limit, s.limitAt = limit, now
 }
@@ -67,19 +67,19 @@ func (t *Totals) Add(o *Totals) {
 
 // Totals returns the counts of all connections, past and present.
 func (e *Core) Totals() Totals {
-	t := e.totals
+	t := e.Counters
 	t.Traffic.Add(&e.env.Past)
-	t.Conns, t.Opened, t.Sessions = e.env.Conns, e.env.Opened, len(e.sessions)
+	t.Conns, t.Opened, t.Sessions = e.env.Conns, e.env.Opened, len(e.Sessions)
 	t.Drops.Limit += e.env.Refused
 	t.Drops.Malformed += e.env.Malformed
-	for _, s := range e.sessions {
+	for _, s := range e.Sessions {
 		t.RTTSum += s.history.RTT.Smoothed()
 		if t.Limited[s.limit]++; s.history.InFlight > 0 || s.limit != congestion.Unlimited {
 			t.PacingRate += s.congestion.Rate()
 		}
-		t.Limited[congestion.ByReader] += s.conns.Blocked()
-		s.conns.AddTraffic(&t.Traffic)
-		for p := range s.allPaths {
+		t.Limited[congestion.ByReader] += s.Conns.Blocked()
+		s.Conns.AddTraffic(&t.Traffic)
+		for p := range s.Paths {
 			if p.Up() {
 				t.PathsUp++
 			} else {
@@ -118,14 +118,14 @@ type PathStats struct {
 func (c *Conn) Stats() Stats {
 	stats := Stats{Traffic: c.Traffic()}
 	if s := c.session(); s != nil {
-		stats.RTT, stats.MTU = s.history.RTT.Smoothed(), s.pathmgr.PacketSize()+ipOverhead(s.origin.Remote.Addr())
-		stats.Window, stats.PacingRate, stats.ECN = s.congestion.Window(), s.congestion.Rate(), s.pathmgr.ECT()
+		stats.RTT, stats.MTU = s.history.RTT.Smoothed(), s.PathManager.PacketSize()+ipOverhead(s.Origin.Remote.Addr())
+		stats.Window, stats.PacingRate, stats.ECN = s.congestion.Window(), s.congestion.Rate(), s.PathManager.ECT()
 		stats.LimitedFor = s.limitedFor
 		if stats.Limit = s.limit; stats.Limit == congestion.Unlimited && c.Blocked() {
 			stats.Limit = congestion.ByReader
 		}
-		for p := range s.allPaths {
-			stats.Paths = append(stats.Paths, PathStats{p.route, p.Up(), p.RTT(), p.Loss(), p.PacketsSent, p.PacketsLost})
+		for p := range s.Paths {
+			stats.Paths = append(stats.Paths, PathStats{p.Route, p.Up(), p.RTT(), p.Loss(), p.PacketsSent, p.PacketsLost})
 		}
 	}
 	return stats

@@ -20,6 +20,7 @@ package client
 import (
 	"errors"
 	"maps"
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"time"
@@ -49,6 +50,7 @@ type Client struct {
 	engine.Core
 	host       Host
 	memory     *Memory
+	rand       *rand.Rand
 	ports      portTable
 	unanswered timer.Bucket  // hellos, at helloCost each
 	now        time.Duration // of the current call, for callbacks that are not told
@@ -67,11 +69,12 @@ func New(cfg engine.Config, host Host, memory *Memory) *Client {
 		memory = new(Memory)
 	}
 	cl := &Client{
-		host: host, memory: memory, remotes: make(map[netip.AddrPort]*remote),
+		host: host, memory: memory, rand: rand.New(rand.NewChaCha8(cfg.Seed)), remotes: make(map[netip.AddrPort]*remote),
 		sessions: make(map[uint64]*session), waiting: make(map[*remote]struct{}),
 	}
 	cl.Init(cfg, 0, host)
 	cl.ports = newPortTable(&cl.Core, host, memory)
+	cl.ports.rand = cl.rand
 	return cl
 }
 
@@ -107,7 +110,7 @@ func (cl *Client) Idle() bool {
 // Delivering reports whether a server has yet to confirm data, or the end of a
 // stream. It takes time in proportion to the connections.
 func (cl *Client) Delivering() bool {
-	return slices.ContainsFunc(cl.Sessions(), func(s *engine.Session) bool { return s.Conns().Delivering() })
+	return slices.ContainsFunc(cl.Sessions, func(s *engine.Session) bool { return s.Conns.Delivering() })
 }
 
 // Deadline implements [engine.Endpoint].
@@ -153,17 +156,17 @@ func (cl *Client) Receive(now time.Duration, a engine.Arrival, packet []byte) {
 	switch pt := cl.ports.find(a.Route); {
 	case pt == nil || pt.state == retired || pt.state == active && pt.sentHello(h.ID):
 		// It is late for a port that we have given up, or answers a repeated hello.
-	case pt.state == active && h.ID == pt.session.ID() && h.Type != framing.TypeHello:
+	case pt.state == active && h.ID == pt.session.ID && h.Type != framing.TypeHello:
 		pt.session.onControl(now, pt, &h)
 	case pt.state == pending && pt.sentHello(h.ID) && h.Type == framing.TypeCookie:
-		cl.Counters().PacketsReceived++
+		cl.Counters.PacketsReceived++
 		cl.unanswered.Spend(now, -helloCost)
 		pt.hellos.onCookie(now, a, pt, &h)
 	case pt.state == pending && pt.sentHello(h.ID) && h.Type == framing.TypeVersion:
-		cl.Counters().Drops.Version++
+		cl.Counters.Drops.Version++
 		pt.hellos.onRefusal(now, pt, h.ID, engine.ErrVersion)
 	default:
-		cl.Counters().Drops.Unknown++
+		cl.Counters.Drops.Unknown++
 	}
 }
 
@@ -176,8 +179,8 @@ func (cl *Client) Unreachable(now time.Duration, e engine.ICMPError) {
 	case pt == nil:
 	case pt.state == pending && (!quoted || pt.sentHello(id)):
 		pt.hellos.onRefusal(now, pt, id, e.Cause)
-	case pt.state != active || quoted && id != pt.session.ID():
-	case quoted || !pt.session.Confirmed():
+	case pt.state != active || quoted && id != pt.session.ID:
+	case quoted || !pt.session.Confirmed:
 		pt.session.onICMPError(now, pt, e.Cause, true)
 	case e.Unquoted:
 		pt.session.onICMPError(now, pt, e.Cause, false)

@@ -144,7 +144,7 @@ func (d *directAddress) wanted(now time.Duration) int {
 	switch {
 	case !s.used() || s.evacuating() && d != s.direct():
 		return 0
-	case d.state == validated && s.Silent() && !s.Validating() && !s.moved():
+	case d.state == validated && s.PathManager.Silent() && !s.Validating && !s.moved():
 		return 0
 	case d.state == validated:
 		slots, lacking := d.replaceable(now)
@@ -152,7 +152,7 @@ func (d *directAddress) wanted(now time.Duration) int {
 	}
 	// A rule that is gone may drop packets without an error. Loopback drops none: silence
 	// there comes from a proxy, which its user does not want bypassed.
-	dropped := s.AllPathsDown() && now-s.LastAck() > engine.ValidationTimeout && !d.target.remote.Addr().IsLoopback()
+	dropped := s.PathManager.AllPathsDown() && now-s.PathManager.LastAck() > engine.ValidationTimeout && !d.target.remote.Addr().IsLoopback()
 	if d.use == standby && !s.rerouted && !dropped {
 		d.backoff.rounds = 0
 	} else if d.backoff.rounds < directRounds {
@@ -198,7 +198,7 @@ func (d *directAddress) onCookie(now time.Duration, pt *port, a answer) bool {
 	}
 	slots, lacking := d.replaceable(now)
 	if slots == 0 && lacking > 0 && len(s.ports) == framing.MaxPaths {
-		slots = s.Slots() &^ s.directSlots()
+		slots = s.PathManager.Slots() &^ s.directSlots()
 	}
 	return d == s.direct() && s.addPath(now, pt, a, slots, lacking > 0)
 }

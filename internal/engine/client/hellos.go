@@ -82,7 +82,7 @@ type helloSchedule struct {
 func (r *remote) maintainPorts(now time.Duration) time.Duration {
 	interval, wait, dialling := firstInterval, slowAnswer, r.needsSession()
 	if len(r.sessions) > 0 {
-		if interval = max(interval, r.sessions[0].Timeout()); !dialling && !r.sessions[0].Silent() {
+		if interval = max(interval, r.sessions[0].Timeout()); !dialling && !r.sessions[0].PathManager.Silent() {
 			wait = max(quickAnswer, 4*interval)
 		}
 	}
@@ -90,7 +90,7 @@ func (r *remote) maintainPorts(now time.Duration) time.Duration {
 	next, missing, down := engine.Never, 0, false
 	for _, s := range r.sessions {
 		next = min(next, s.maintainDirect(now, wait))
-		missing, down = max(missing, s.missingPaths(now)), down || s.used() && s.AllPathsDown()
+		missing, down = max(missing, s.missingPaths(now)), down || s.used() && s.PathManager.AllPathsDown()
 	}
 	b, n, most := &r.schedule.widen, missing, maxWidenInterval
 	switch {
@@ -177,20 +177,20 @@ func (r *remote) maxSpare() int {
 	return spareSockets / 2
 }
 
-func (r *remote) width(wanted int) int { return r.targets.width(r.cl.Config(), wanted) }
+func (r *remote) width(wanted int) int { return r.targets.width(&r.cl.Config, wanted) }
 
 // sendHellos opens n ports, the first so many of them fresh, to the targets that have the
 // fewest good paths. Where no further port can be had, it repeats the hellos of pending ones.
 func (r *remote) sendHellos(now time.Duration, n, fresh int, suspect bool) {
 	how, dialling := hello{suspect: suspect}, r.needsSession()
-	if r.history.silent = r.history.silent || dialling; dialling && r.cl.Config().FullHellos {
+	if r.history.silent = r.history.silent || dialling; dialling && r.cl.Config.FullHellos {
 		how.size = engine.BasePacketSize
 	}
 	load := make(map[*target]int)
 	for _, s := range r.sessions {
 		// If the server is dead, its host's next ICMP error should quote the session, and not a hello.
-		if s.countGoodPaths(now, load); n > 0 && s.AllPathsDown() && s.used() {
-			s.PingSuspect(now, r.cl.Rand().IntN(len(s.ports)))
+		if s.countGoodPaths(now, load); n > 0 && s.PathManager.AllPathsDown() && s.used() {
+			s.PingSuspect(now, r.cl.rand.IntN(len(s.ports)))
 		}
 	}
 	var failure error

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -80,6 +81,7 @@ func keyOf(r engine.Route) portKey {
 type portTable struct {
 	core    *engine.Core
 	sockets socketPool
+	rand    *rand.Rand
 	byKey   map[portKey]*port
 	warnAt  time.Duration
 }
@@ -93,7 +95,7 @@ func (t *portTable) find(r engine.Route) *port { return t.byKey[keyOf(r)] }
 func (t *portTable) warn(now time.Duration, err error) {
 	if err != nil && now >= t.warnAt {
 		t.warnAt = now + time.Minute
-		t.core.Config().Logger.LogAttrs(context.Background(), slog.LevelWarn, "cannot open a source port", slog.String("error", err.Error()))
+		t.core.Config.Logger.LogAttrs(context.Background(), slog.LevelWarn, "cannot open a source port", slog.String("error", err.Error()))
 	}
 }
 
@@ -125,7 +127,7 @@ func (ps *portSet) open(now time.Duration, t *target, preferFresh bool, maxSpare
 	if ps.warn(now, err); s == nil {
 		return nil, err
 	}
-	pt := &port{socket: s, target: t, fresh: s.numberedAt == now, firstID: ps.core.Rand().Uint64()}
+	pt := &port{socket: s, target: t, fresh: s.numberedAt == now, firstID: ps.rand.Uint64()}
 	ps.inUse, ps.byKey[keyOf(pt.route())] = append(ps.inUse, s), pt
 	return pt, nil
 }

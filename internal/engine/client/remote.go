@@ -39,7 +39,7 @@ type remote struct {
 }
 
 func newRemote(cl *Client, addr netip.AddrPort, h history) *remote {
-	r := &remote{cl: cl, addr: addr, history: h, targets: newTargetSet(cl.Config(), addr), due: engine.Never}
+	r := &remote{cl: cl, addr: addr, history: h, targets: newTargetSet(&cl.Config, addr), due: engine.Never}
 	r.ports.portTable, r.hellos = &cl.ports, helloSet{ports: &r.ports, owner: r}
 	return r
 }
@@ -66,7 +66,7 @@ func (r *remote) await(now time.Duration) *waitList {
 	r.excusePause(now)
 	w, first := &r.waiters, !r.waiters.waiting()
 	if first || w.state == unanswered {
-		w.restart(now + r.cl.Config().PeerTimeout)
+		w.restart(now + r.cl.Config.PeerTimeout)
 	}
 	h := &r.history
 	if first && !h.silent {
@@ -126,7 +126,7 @@ func (r *remote) flush(now time.Duration) {
 // that has gone silent, if that is said to be unreachable or another one answers.
 func (r *remote) assignDials(now time.Duration) {
 	for _, s := range r.sessions {
-		if s.AllPathsDown() && (s.onlyICMPErrors() || now-s.Heard() > engine.ValidationTimeout && r.has(answering)) {
+		if s.PathManager.AllPathsDown() && (s.onlyICMPErrors() || now-s.PathManager.Heard() > engine.ValidationTimeout && r.has(answering)) {
 			s.withdrawDials()
 		}
 	}
@@ -134,7 +134,7 @@ func (r *remote) assignDials(now time.Duration) {
 		r.waiters.settleApproaches(nil)
 	}
 	if r.waiters.serve(r.open); !r.needsSession() {
-		r.waiters.restart(now + r.cl.Config().PeerTimeout)
+		r.waiters.restart(now + r.cl.Config.PeerTimeout)
 	}
 }
 
@@ -144,7 +144,7 @@ func (r *remote) open(d dial) bool {
 	r.turn++
 	for i := range r.sessions {
 		s := r.sessions[(r.turn+i)%len(r.sessions)]
-		if s.state() <= silent && s.canOpen() && (best == nil || cmp.Or(cmp.Compare(s.state(), best.state()), s.Conns().Len()-best.Conns().Len()) < 0) {
+		if s.state() <= silent && s.canOpen() && (best == nil || cmp.Or(cmp.Compare(s.state(), best.state()), s.Conns.Len()-best.Conns.Len()) < 0) {
 			best = s
 		}
 	}
@@ -163,7 +163,7 @@ func (r *remote) onCookie(now time.Duration, pt *port, a answer) bool {
 	r.wake()
 	r.history.silent, r.history.refusedUntil = false, 0
 	if r.waiters.state == refusedEarlier {
-		r.waiters.restart(now + r.cl.Config().PeerTimeout)
+		r.waiters.restart(now + r.cl.Config.PeerTimeout)
 	}
 	if r.targets.onAnswer(a.Instance) {
 		r.hellos.closeAll()
@@ -182,7 +182,7 @@ func (r *remote) onCookie(now time.Duration, pt *port, a answer) bool {
 	}
 	// An instance that has been silent since s was found may be this server before a restart.
 	s := r.sessions[i]
-	r.balanced = r.balanced || slices.ContainsFunc(r.sessions, func(o *session) bool { return o != s && o.Heard() >= s.foundAt })
+	r.balanced = r.balanced || slices.ContainsFunc(r.sessions, func(o *session) bool { return o != s && o.PathManager.Heard() >= s.foundAt })
 	if r.balanced {
 		r.history.balancedUntil = now + balancerMemory
 	}
@@ -228,7 +228,7 @@ func (r *remote) replacePathsNow() {
 }
 
 func (r *remote) onSessionEnd(s *session) {
-	if r.sessions = remove(r.sessions, s); s.Validating() && len(r.sessions) < 2 {
+	if r.sessions = remove(r.sessions, s); s.Validating && len(r.sessions) < 2 {
 		r.balanced = false // a restart can look like a second instance
 	}
 	r.wake()

@@ -49,20 +49,20 @@ type session struct {
 
 func newSession(now time.Duration, r *remote, a answer) *session {
 	s := &session{remote: r, instance: a.Instance, foundAt: now - a.rtt}
-	r.cl.StartSession(now, &s.Session, s, r.cl.Rand().Uint64(), a.route, min(a.rtt, maxFirstRTT))
-	r.cl.sessions[s.ID()] = s
+	r.cl.StartSession(now, &s.Session, s, r.cl.rand.Uint64(), a.route, min(a.rtt, maxFirstRTT))
+	r.cl.sessions[s.ID] = s
 	return s
 }
 
-func (s *session) used() bool { return s.Conns().Len() > 0 }
+func (s *session) used() bool { return s.Conns.Len() > 0 }
 
 func (s *session) state() sessionState {
 	switch {
 	case s.closing || s.moved():
 		return leaving
-	case s.Validating() || s.onlyICMPErrors():
+	case s.Validating || s.onlyICMPErrors():
 		return failing
-	case s.Silent():
+	case s.PathManager.Silent():
 		return silent
 	}
 	return answering
@@ -70,7 +70,9 @@ func (s *session) state() sessionState {
 
 // onlyICMPErrors reports that nothing else answers our packets. The server's own may
 // still arrive, and do not show that a dial would.
-func (s *session) onlyICMPErrors() bool { return s.icmpAt > s.LastAck() && s.AllPathsDown() }
+func (s *session) onlyICMPErrors() bool {
+	return s.icmpAt > s.PathManager.LastAck() && s.PathManager.AllPathsDown()
+}
 
 // canOpen reports whether the server could tell another connection from an old one.
 func (s *session) canOpen() bool {
@@ -82,7 +84,7 @@ func (s *session) canOpen() bool {
 
 func (s *session) open(d dial) {
 	s.Attach(d.conn)
-	s.Conns().Open(&d.conn.Conn, s.nextConn)
+	s.Conns.Open(&d.conn.Conn, s.nextConn)
 	s.nextConn++
 	s.opening.Push(d)
 }
@@ -103,14 +105,14 @@ func (s *session) OnOpenFailed(c *stream.Conn, err error) (withdrawn bool) {
 		return false
 	}
 	s.closing = s.closing || isRefusal(err)
-	s.Conns().Withdraw(c)
+	s.Conns.Withdraw(c)
 	s.remote.await(s.remote.cl.now).addDial(d)
 	return true
 }
 
 // OnUnknownConn refuses, since a server opens no connections.
 func (s *session) OnUnknownConn(stop *framing.Stop) *stream.Conn {
-	s.Conns().SendGone(stop.Conn)
+	s.Conns.SendGone(stop.Conn)
 	return nil
 }
 
@@ -120,7 +122,7 @@ func (*session) Draining() bool { return false }
 // OnFlush closes the retired ports that the server no longer uses.
 func (s *session) OnFlush(now time.Duration) {
 	s.retired = slices.DeleteFunc(s.retired, func(pt *port) bool {
-		joined := !s.Joining(pt.slot)
+		joined := !s.Path(pt.slot).Joining()
 		if joined {
 			s.remote.ports.close(pt)
 		}
@@ -137,7 +139,7 @@ func (s *session) OnEnd(time.Duration) {
 	for _, d := range s.directs {
 		d.hellos.closeAll()
 	}
-	delete(s.remote.cl.sessions, s.ID())
+	delete(s.remote.cl.sessions, s.ID)
 	s.remote.onSessionEnd(s)
 }
 
@@ -178,7 +180,7 @@ func (s *session) onPathUnreachable(now time.Duration, pt *port) {
 	s.remote.replacePathsNow()
 	// That the dialled address has moved on says nothing against a direct path that works.
 	// Only that one is checked, since a host has few ICMP errors to spare.
-	if i := slices.IndexFunc(s.ports, func(o *port) bool { return direct.Has(o.slot) && s.PathUp(o.slot) }); i >= 0 && !direct.Has(pt.slot) {
+	if i := slices.IndexFunc(s.ports, func(o *port) bool { return direct.Has(o.slot) && s.Path(o.slot).Up() }); i >= 0 && !direct.Has(pt.slot) {
 		s.SendPing(now, i, true)
 	} else {
 		s.Validate(now)
@@ -195,7 +197,7 @@ func (s *session) endIfUnreachable(now time.Duration) {
 // badPaths returns the paths that should make way for further ports.
 func (s *session) badPaths(now time.Duration) paths.Mask {
 	if s.evacuating() {
-		return s.PathsToReplace(now) | s.Slots()&^s.directSlots()
+		return s.PathsToReplace(now) | s.PathManager.Slots()&^s.directSlots()
 	}
 	return s.PathsToReplace(now)
 }
@@ -206,19 +208,19 @@ func (s *session) missingPaths(now time.Duration) int {
 	switch {
 	case !s.used():
 		return 0
-	case s.Validating() && s.AllUnreachable() && s.remote.balanced:
+	case s.Validating && s.AllUnreachable() && s.remote.balanced:
 		return helloBurst // only some will reach this instance, and there is little time
-	case !s.Validating() && (s.Silent() || s.moved() || now-s.LastActive() >= time.Second):
+	case !s.Validating && (s.PathManager.Silent() || s.moved() || now-s.PathManager.LastActive() >= time.Second):
 		return 0
 	}
-	return s.remote.width(s.WantedPaths()) - (s.Slots() &^ s.directSlots() &^ s.badPaths(now)).Len()
+	return s.remote.width(s.WantedPaths()) - (s.PathManager.Slots() &^ s.directSlots() &^ s.badPaths(now)).Len()
 }
 
 // keepFreshSockets is called when hellos from the ring have long gone unanswered. If the
 // instance answers only on fresh sockets, they stop counting as spare: a balancer may be
 // unable to tell this address from another that uses the ring and has the same backend.
 func (s *session) keepFreshSockets() {
-	if s.Confirmed() && !slices.ContainsFunc(s.ports, func(pt *port) bool { return pt.socket.kind == uncounted }) {
+	if s.Confirmed && !slices.ContainsFunc(s.ports, func(pt *port) bool { return pt.socket.kind == uncounted }) {
 		for _, pt := range s.ports {
 			s.remote.ports.sockets.markNeeded(pt.socket)
 		}
@@ -236,10 +238,10 @@ func (s *session) countGoodPaths(now time.Duration, load map[*target]int) {
 
 // onDialledCookie takes a port to the dialled address, and reports whether it is a path now.
 func (s *session) onDialledCookie(now time.Duration, pt *port, a answer) bool {
-	if s.closing, s.rerouted = a.Closing, false; s.evacuating() && !s.AllPathsDown() {
+	if s.closing, s.rerouted = a.Closing, false; s.evacuating() && !s.PathManager.AllPathsDown() {
 		return false
 	}
-	dialled := s.Slots() &^ s.directSlots()
+	dialled := s.PathManager.Slots() &^ s.directSlots()
 	return s.addPath(now, pt, a, s.badPaths(now)&dialled, dialled.Len() < s.remote.width(s.WantedPaths()))
 }
 
@@ -261,8 +263,8 @@ func (s *session) addPath(now time.Duration, pt *port, a answer, slots paths.Mas
 	}
 	pt.state, pt.session, pt.slot = active, s, slot
 	// Until the server has spoken no path is known to be up, and a handshake too goes on several.
-	if s.SetRoute(now, slot, a.route, !s.Confirmed()); !s.Confirmed() && slot > 0 && slot < 3 {
-		s.Conns().Repeat(slot + 1)
+	if s.SetRoute(now, slot, a.route, !s.Confirmed); !s.Confirmed && slot > 0 && slot < 3 {
+		s.Conns.Repeat(slot + 1)
 	}
 	s.Join(now, slot, a.Cookie)
 	return true

@@ -59,36 +59,36 @@ func (sv *Server) Starts(now time.Duration, from engine.Route, packet []byte) (o
 // instance alone. Call it at most once, after StopAccepting.
 func (sv *Server) Migrate(now time.Duration, port uint16) {
 	sv.private = port
-	for _, s := range sv.Sessions() {
-		if s.Conns().Len() > 0 {
-			sv.sessions[s.ID()].migrate(now)
+	for _, s := range sv.Sessions {
+		if s.Conns.Len() > 0 {
+			sv.sessions[s.ID].migrate(now)
 		}
 	}
 }
 
 // Reaches reports whether each session with connections has a working path on a socket.
 func (sv *Server) Reaches(socket engine.SocketID) bool {
-	return !slices.ContainsFunc(sv.Sessions(), func(s *engine.Session) bool {
-		for slot, route := range s.Routes {
-			if route.Socket == socket && s.PathUp(slot) {
+	return !slices.ContainsFunc(sv.Sessions, func(s *engine.Session) bool {
+		for p := range s.Paths {
+			if p.Route.Socket == socket && p.Up() {
 				return false
 			}
 		}
-		return s.Conns().Len() > 0
+		return s.Conns.Len() > 0
 	})
 }
 
 // Stalled reports whether a session with connections has no path that works.
 func (sv *Server) Stalled() bool {
-	return slices.ContainsFunc(sv.Sessions(), func(s *engine.Session) bool { return s.Conns().Len() > 0 && s.AllPathsDown() })
+	return slices.ContainsFunc(sv.Sessions, func(s *engine.Session) bool { return s.Conns.Len() > 0 && s.PathManager.AllPathsDown() })
 }
 
 // SocketClosed takes the paths on a socket out of use.
 func (sv *Server) SocketClosed(now time.Duration, socket engine.SocketID) {
-	for _, s := range sv.Sessions() {
-		for slot, route := range s.Routes {
-			if route.Socket == socket {
-				s.MarkUnreachable(now, slot)
+	for _, s := range sv.Sessions {
+		for p := range s.Paths {
+			if p.Route.Socket == socket {
+				s.MarkUnreachable(now, p.Slot)
 			}
 		}
 	}
@@ -101,11 +101,11 @@ func (sv *Server) Unreachable(now time.Duration, e engine.ICMPError) {
 	if id, ok := framing.QuotedID(e.Quote); ok && sv.sessions[id] != nil {
 		sessions = []*engine.Session{&sv.sessions[id].Session}
 	} else if e.Unquoted {
-		sessions = sv.Sessions()
+		sessions = sv.Sessions
 	}
 	for _, s := range sessions {
-		for slot, route := range s.Routes {
-			if route.Remote == e.Route.Remote && errors.Is(e.Cause, engine.ErrRefused) && s.MarkUnreachable(now, slot) {
+		for p := range s.Paths {
+			if p.Route.Remote == e.Route.Remote && errors.Is(e.Cause, engine.ErrRefused) && s.MarkUnreachable(now, p.Slot) {
 				s.Validate(now)
 			}
 		}
@@ -146,7 +146,7 @@ func (sv *Server) Receive(now time.Duration, a engine.Arrival, packet []byte) {
 		}
 	case h.Type == framing.TypeHello:
 		// The cookie is as long as the hello, so that a client can learn whether full packets pass.
-		sv.Counters().PacketsReceived++
+		sv.Counters.PacketsReceived++
 		cookie := sv.cookie(now, a.Route, h.ID)
 		sv.SendPadded(a.Route, &cookie, min(len(packet), engine.BasePacketSize), false)
 	case h.Type == framing.TypeReset && s != nil && h.Instance == 0:
@@ -154,7 +154,7 @@ func (sv *Server) Receive(now time.Duration, a engine.Arrival, packet []byte) {
 	case h.Type == framing.TypeReset && sv.timeWait.has(h.ID):
 		// A client sends its Reset on several paths.
 	default:
-		sv.Counters().Drops.Unknown++
+		sv.Counters.Drops.Unknown++
 	}
 }
 
@@ -185,26 +185,26 @@ func (sv *Server) leadingJoin(frames []byte) *framing.Join {
 // if the packet may start it.
 func (sv *Server) startSession(now time.Duration, from engine.Route, id uint64, join *framing.Join, size int) *session {
 	if join == nil || !join.First || sv.timeWait.has(id) {
-		sv.Counters().Drops.Unknown++
+		sv.Counters.Drops.Unknown++
 		sv.SendBare(from, &framing.Header{Type: framing.TypeReset, ID: id, Instance: sv.instance.name}, size)
 		return nil
 	}
 	issued, ok := sv.cookies.check(now, from.Remote, join.Cookie)
 	if !ok || sv.timeWait.tooOld(issued) {
-		sv.Counters().Drops.Unknown++
+		sv.Counters.Drops.Unknown++
 		sv.sendCookie(now, from, id, size)
 		return nil
 	}
 	account := sv.instance.addSession(from.Remote.Addr())
 	if account == nil {
-		sv.Counters().Drops.Limit++
+		sv.Counters.Drops.Limit++
 		return nil
 	}
 	s := &session{server: sv, account: account}
 	sv.StartSession(now, &s.Session, s, id, from, min(now-issued, timer.MaxBackoff))
 	// A live client pings first, after 3/20 of the timeout. Ours follows soon enough
 	// that, by default, validation ends within 5 s of an idle client's death.
-	s.LimitKeepAlive(sv.Config().PeerTimeout / 13 * 2)
+	s.PathManager.LimitKeepAlive(sv.Config.PeerTimeout / 13 * 2)
 	sv.sessions[id] = s
 	return s
 }

@@ -35,26 +35,27 @@ func (s *session) checkRoute(now time.Duration, slot int, from engine.Route, joi
 		s.slots = append(s.slots, slotState{})
 	}
 	state := &s.slots[slot]
-	route, used := s.RouteOf(slot)
-	if join != nil && (!used || join.Epoch > state.epoch) {
+	p := s.Path(slot)
+	moved := p == nil || p.Route != from
+	if join != nil && (p == nil || join.Epoch > state.epoch) {
 		if _, ok := s.server.cookies.check(now, from.Remote, join.Cookie); ok {
-			if state.epoch = join.Epoch; route != from {
+			if state.epoch = join.Epoch; moved {
 				s.SetRoute(now, slot, from, true) // it is up, since the cookie came this way
 			}
 			return
 		}
 	}
-	if route != from && (!used || now >= state.challengeAt) && size >= framing.HelloSize {
+	if moved && (p == nil || now >= state.challengeAt) && size >= framing.HelloSize {
 		state.challengeAt = now + challengeInterval
-		s.server.sendCookie(now, from, s.ID(), size)
+		s.server.sendCookie(now, from, s.ID, size)
 	}
 }
 
 // OnAnnounce answers the client's announcement with ours.
 func (s *session) OnAnnounce(now time.Duration, _ wire.Announce) {
 	var own wire.Address
-	if !s.server.Config().Direct.IsValid() {
-		own.Addr = s.server.host.LocalAddr(s.Origin())
+	if !s.server.Config.Direct.IsValid() {
+		own.Addr = s.server.host.LocalAddr(s.Origin)
 	}
 	s.Announce(now, own)
 	s.migrate(now)
@@ -62,9 +63,9 @@ func (s *session) OnAnnounce(now time.Duration, _ wire.Announce) {
 
 // migrate asks the client to move to the server's private port, if there is one.
 func (s *session) migrate(now time.Duration) {
-	ip := s.server.Config().Direct.Addr()
+	ip := s.server.Config.Direct.Addr()
 	if !ip.IsValid() {
-		ip = s.server.host.LocalAddr(s.Origin()).Addr()
+		ip = s.server.host.LocalAddr(s.Origin).Addr()
 	}
 	if s.server.private != 0 {
 		s.Announce(now, wire.Address{Addr: netip.AddrPortFrom(ip, s.server.private), Closing: true})
@@ -81,7 +82,7 @@ func (s *session) OnUnknownConn(stop *framing.Stop) *stream.Conn {
 	default:
 		return s.admit(id)
 	}
-	s.Conns().SendGone(id)
+	s.Conns.SendGone(id)
 	return nil
 }
 
@@ -99,19 +100,19 @@ func (s *session) admit(id uint64) *stream.Conn {
 		s.Attach(c)
 		if port, ok := sv.host.Admit(c); ok {
 			s.admitted.use(id)
-			s.Conns().Accept(&c.Conn, id, port)
+			s.Conns.Accept(&c.Conn, id, port)
 			return &c.Conn
 		}
 	}
-	sv.Counters().Drops.Limit++
+	sv.Counters.Drops.Limit++
 	return nil
 }
 
 // OnEnd moves the session to the TIME_WAIT table.
 func (s *session) OnEnd(now time.Duration) {
-	delete(s.server.sessions, s.ID())
+	delete(s.server.sessions, s.ID)
 	s.server.instance.removeSession(s.account)
-	s.server.timeWait.add(now, s.ID())
+	s.server.timeWait.add(now, s.ID)
 }
 
 func (s *session) Draining() bool                      { return s.server.instance.Closing() }
