@@ -113,6 +113,37 @@ func ExampleConn_Stats() {
 	// with repair symbols: true
 }
 
+// The times in Stats tell why a call was slow. Here the server does not read.
+func ExampleStats_slowCall() {
+	client, server := connect(cloudburst.Config{Window: 128 << 10})
+	defer server.Close()
+	defer client.Close()
+	conn, _ := cloudburst.Unwrap(client)
+	time.AfterFunc(500*time.Millisecond, func() { _, _ = io.Copy(io.Discard, server) })
+
+	before := conn.Stats()
+	if _, err := conn.Write(make([]byte, 1<<20)); err != nil {
+		log.Fatal(err)
+	}
+	if err := conn.WaitDelivered(context.Background()); err != nil {
+		log.Fatal(err)
+	}
+	after := conn.Stats()
+
+	const slow = 10 * time.Millisecond
+	var slowWrites uint64
+	for i, n := range after.Delivery.Counts {
+		if after.Delivery.Bound(i) > slow {
+			slowWrites += n - before.Delivery.Counts[i]
+		}
+	}
+	fmt.Println("slow writes:", slowWrites)
+	fmt.Println("waited for the reader:", after.LimitedFor.Reader-before.LimitedFor.Reader > slow)
+	// Output:
+	// slow writes: 1
+	// waited for the reader: true
+}
+
 // With Fallback, servers and clients can be moved over in any order.
 func ExampleConfig_fallback() {
 	lc := cloudburst.ListenConfig{Config: cloudburst.Config{Fallback: true}}

@@ -1,17 +1,20 @@
 package cloudburst
 
 import (
+	"math"
 	"net/netip"
 	"time"
 
+	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/engine"
 	"github.com/cloudburst/cloudburst/internal/engine/congestion"
+	"github.com/cloudburst/cloudburst/internal/engine/stream"
 )
 
 // Stats is a snapshot of one connection. Connections between one Dialer and
 // one server share their paths and congestion control, so they differ only in
-// Traffic and Limit. A packet that holds the writes of several connections counts
-// in [Totals]; each connection counts only its own bytes of it.
+// Traffic, Limit, LimitedFor.Reader and Delivery. A packet that holds the writes of
+// several connections counts in [Totals]; each connection counts only its own bytes of it.
 type Stats struct {
 	Traffic
 
@@ -25,6 +28,15 @@ type Stats struct {
 	Window     int   // the most bytes in flight
 	PacingRate int64 // the highest rate beyond a first burst, in bit/s
 	Limit      Limit // what holds the sender back now
+
+	// LimitedFor is how long each limit has held the sender back so far. To learn why a
+	// call was slow, compare snapshots from before and after it.
+	LimitedFor LimitTimes
+	// Delivery has the times from a Write until the peer's confirmation of its last byte
+	// arrived. They include any wait for room in the peer's buffer, and the time for which
+	// the peer delays a confirmation. A connection times one Write at a time, so writes
+	// that overlap are sampled. SendMessage and writes that never arrive do not count.
+	Delivery Histogram
 }
 
 // Limit names what holds a sender back.
@@ -50,6 +62,35 @@ type Limited struct {
 	Reader                    int // connections
 }
 
+// LimitTimes is the time spent under each [Limit]. The wait for the reader can overlap
+// with the others, which exclude each other.
+type LimitTimes struct {
+	Window, Pacing, Allowance time.Duration // of all connections to a peer together
+	Reader                    time.Duration // of each connection
+}
+
+func newLimitTimes(t engine.LimitTimes) LimitTimes {
+	return LimitTimes{
+		Window: t[congestion.ByWindow], Pacing: t[congestion.ByPacing],
+		Allowance: t[congestion.ByCredit], Reader: t[congestion.ByReader],
+	}
+}
+
+// Histogram counts durations in fixed buckets. Every field only grows.
+type Histogram struct {
+	Counts [20]uint64    // Counts[i] has the durations above Bound(i-1), up to and including Bound(i)
+	Sum    time.Duration // of all durations
+}
+
+// Bound returns the upper bound of bucket i. The first is 25 µs, and each is twice the one
+// before, up to about 6.6 s. The last bucket has the largest Duration as its bound.
+func (h Histogram) Bound(i int) time.Duration {
+	if i >= len(h.Counts)-1 {
+		return math.MaxInt64
+	}
+	return stream.FirstBound << max(i, 0)
+}
+
 // Totals sums up all connections of a Listener or a Dialer, past and present.
 // Its wire counts include the feedback and probes that connections share.
 type Totals struct {
@@ -73,6 +114,12 @@ type Totals struct {
 	// Undelivered counts the connections that were reset or timed out before the peer had
 	// confirmed all that was written to them, whether before Close or after it.
 	Undelivered uint64
+
+	// LimitedFor is summed over peers and connections, so it can grow faster than the
+	// clock. A wait that still lasts counts up to the latest packet or timer.
+	LimitedFor LimitTimes
+	// Delivery is the sum of [Stats.Delivery] over all connections.
+	Delivery Histogram
 }
 
 // Traffic counts what was sent and received. Every field only grows.
@@ -135,14 +182,18 @@ const (
 )
 
 // Stats returns a snapshot of the connection. Once the connection is over, only
-// its Traffic and Offloads are left.
+// its Traffic, Offloads, Delivery and LimitedFor.Reader are left.
 func (c *Conn) Stats() Stats {
 	d := c.driver
 	d.Lock()
 	defer d.Unlock()
+	c.engine.SetTime(driver.Now())
 	s := c.engine.Stats()
-	stats := Stats{Traffic: Traffic(s.Traffic), RTT: s.RTT, MTU: s.MTU, Offloads: Offloads(d.Offloads())}
-	stats.ECN, stats.Window, stats.PacingRate, stats.Limit = s.ECN, s.Window, int64(8*s.PacingRate), limits[s.Limit]
+	stats := Stats{
+		Traffic: Traffic(s.Traffic), RTT: s.RTT, MTU: s.MTU, Offloads: Offloads(d.Offloads()),
+		ECN: s.ECN, Window: s.Window, PacingRate: int64(8 * s.PacingRate), Limit: limits[s.Limit],
+		LimitedFor: newLimitTimes(s.LimitedFor), Delivery: Histogram(s.Delivery),
+	}
 	for _, p := range s.Paths {
 		state := PathDown
 		if p.Up {
@@ -175,6 +226,7 @@ func newTotals(t engine.Totals, budget *engine.Budget, offloads Offloads, fallba
 		Conns: t.Conns, Opened: t.Opened, Fallbacks: fallbacks, Buffered: budget.Used(),
 		PathsUp: t.PathsUp, PathsDown: t.PathsDown, PathsReplaced: t.PathsReplaced,
 		RTT: t.RTTSum / time.Duration(max(t.Sessions, 1)), PacingRate: int64(8 * t.PacingRate),
+		LimitedFor: newLimitTimes(t.LimitedFor), Delivery: Histogram(t.Delivery),
 		Limited: Limited{
 			Window: t.Limited[congestion.ByWindow], Pacing: t.Limited[congestion.ByPacing],
 			Allowance: t.Limited[congestion.ByCredit], Reader: t.Limited[congestion.ByReader],

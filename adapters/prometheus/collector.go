@@ -4,6 +4,8 @@
 package cbprom
 
 import (
+	"time"
+
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/cloudburst/cloudburst"
@@ -19,6 +21,9 @@ type Source interface {
 // registry.
 func NewCollector(endpoint string, source Source) prometheus.Collector {
 	c := &collector{source: source}
+	c.delivery = prometheus.NewDesc("cloudburst_delivery_seconds",
+		"Time from a Write until the peer confirmed it, for one Write of each connection at a time.",
+		nil, prometheus.Labels{"endpoint": endpoint})
 	for _, s := range seriesOf(cloudburst.Totals{}) {
 		labels := prometheus.Labels{"endpoint": endpoint}
 		if s.label != "" {
@@ -30,24 +35,45 @@ func NewCollector(endpoint string, source Source) prometheus.Collector {
 }
 
 type collector struct {
-	source Source
-	descs  []*prometheus.Desc // in the order of seriesOf
+	source   Source
+	descs    []*prometheus.Desc // in the order of seriesOf
+	delivery *prometheus.Desc
 }
 
 func (c *collector) Describe(ch chan<- *prometheus.Desc) {
 	for _, desc := range c.descs {
 		ch <- desc
 	}
+	ch <- c.delivery
 }
 
 func (c *collector) Collect(ch chan<- prometheus.Metric) {
-	for i, s := range seriesOf(c.source.Stats()) {
-		metric, err := prometheus.NewConstMetric(c.descs[i], s.kind, s.value)
+	send := func(desc *prometheus.Desc, metric prometheus.Metric, err error) {
 		if err != nil {
-			metric = prometheus.NewInvalidMetric(c.descs[i], err)
+			metric = prometheus.NewInvalidMetric(desc, err)
 		}
 		ch <- metric
 	}
+	totals := c.source.Stats()
+	for i, s := range seriesOf(totals) {
+		metric, err := prometheus.NewConstMetric(c.descs[i], s.kind, s.value)
+		send(c.descs[i], metric, err)
+	}
+	metric, err := histogram(c.delivery, totals.Delivery)
+	send(c.delivery, metric, err)
+}
+
+// histogram converts h to the cumulative buckets of Prometheus, which adds the unbounded
+// last one itself.
+func histogram(desc *prometheus.Desc, h cloudburst.Histogram) (prometheus.Metric, error) {
+	count, buckets := uint64(0), make(map[float64]uint64)
+	for i, n := range h.Counts {
+		count += n
+		if i < len(h.Counts)-1 {
+			buckets[float64(h.Bound(i))/float64(time.Second)] = count
+		}
+	}
+	return prometheus.NewConstHistogram(desc, count, h.Sum.Seconds(), buckets)
 }
 
 type series struct {
@@ -84,6 +110,11 @@ func seriesOf(t cloudburst.Totals) []series {
 	limited := func(limit cloudburst.Limit, n int) series {
 		return gauge("limited", "Peers that the sender is held back for now; connections for the limit reader.", float64(n)).with("limit", string(limit))
 	}
+	limitedFor := func(limit cloudburst.Limit, d time.Duration) series {
+		s := counter("limited_seconds", "Time for which the sender was held back, summed over peers; over connections for the limit reader.", 0)
+		s.value = d.Seconds()
+		return s.with("limit", string(limit))
+	}
 	offload := func(kind string, on bool) series {
 		s := gauge("offload_enabled", "1 if this UDP offload of the kernel is in use.", 0).with("kind", kind)
 		if on {
@@ -104,6 +135,10 @@ func seriesOf(t cloudburst.Totals) []series {
 		limited(cloudburst.LimitPacing, t.Limited.Pacing),
 		limited(cloudburst.LimitAllowance, t.Limited.Allowance),
 		limited(cloudburst.LimitReader, t.Limited.Reader),
+		limitedFor(cloudburst.LimitWindow, t.LimitedFor.Window),
+		limitedFor(cloudburst.LimitPacing, t.LimitedFor.Pacing),
+		limitedFor(cloudburst.LimitAllowance, t.LimitedFor.Allowance),
+		limitedFor(cloudburst.LimitReader, t.LimitedFor.Reader),
 		paths(cloudburst.PathUp, t.PathsUp),
 		paths(cloudburst.PathDown, t.PathsDown),
 		counter("paths_replaced", "Source ports given up for fresh ones.", t.PathsReplaced),

@@ -31,7 +31,7 @@ func nonzero(t *testing.T, c prometheus.Collector) map[string]float64 {
 			for _, label := range m.Label {
 				name += " " + label.GetValue()
 			}
-			if value := m.Counter.GetValue() + m.Gauge.GetValue(); value != 0 {
+			if value := m.Counter.GetValue() + m.Gauge.GetValue() + float64(m.Histogram.GetSampleCount()); value != 0 {
 				values[name] = value
 			}
 		}
@@ -44,6 +44,7 @@ func TestNamesAndUnits(t *testing.T) {
 		Traffic:    cloudburst.Traffic{WireBytesSent: 1500, MessagesRepaired: 2, PacketsMarked: 6},
 		PacingRate: 8000,
 		Limited:    cloudburst.Limited{Allowance: 7},
+		LimitedFor: cloudburst.LimitTimes{Reader: 1500 * time.Millisecond},
 		Fallbacks:  3,
 		PathsDown:  4,
 
@@ -64,6 +65,7 @@ func TestNamesAndUnits(t *testing.T) {
 		"cloudburst_packets_marked_total api":          6,
 		"cloudburst_pacing_rate_bytes_per_second api":  1000,
 		"cloudburst_limited api allowance":             7,
+		"cloudburst_limited_seconds_total api reader":  1.5,
 		"cloudburst_rtt_seconds api":                   0.00025,
 		"cloudburst_offload_enabled api gro":           1,
 		"cloudburst_packets_dropped_total version api": 5,
@@ -82,6 +84,8 @@ func TestEachTotalHasItsOwnSeries(t *testing.T) {
 	var visit func(name string, v reflect.Value)
 	visit = func(name string, v reflect.Value) {
 		switch {
+		case v.Type() == reflect.TypeFor[cloudburst.Histogram]():
+			v.FieldByName("Counts").Index(0).SetUint(1)
 		case v.Kind() == reflect.Struct:
 			for field, value := range v.Fields() {
 				visit(field.Name, value)
@@ -104,4 +108,24 @@ func TestEachTotalHasItsOwnSeries(t *testing.T) {
 	}
 	visit("Totals", reflect.ValueOf(&s.totals).Elem())
 	require.Len(t, seen, testutil.CollectAndCount(c))
+}
+
+func TestDeliveryBucketsAreCumulative(t *testing.T) {
+	delivery := cloudburst.Histogram{Counts: [20]uint64{0: 1, 2: 2, 19: 4}, Sum: time.Minute}
+	registry := prometheus.NewPedanticRegistry()
+	registry.MustRegister(cbprom.NewCollector("api", &source{cloudburst.Totals{Delivery: delivery}}))
+	families, err := registry.Gather()
+	require.NoError(t, err)
+	buckets := map[float64]uint64{}
+	for _, family := range families {
+		if h := family.Metric[0].Histogram; family.GetName() == "cloudburst_delivery_seconds" {
+			require.EqualValues(t, 7, h.GetSampleCount())
+			require.InDelta(t, 60, h.GetSampleSum(), 0)
+			for _, b := range h.Bucket {
+				buckets[b.GetUpperBound()] = b.GetCumulativeCount()
+			}
+		}
+	}
+	require.Len(t, buckets, 19)
+	require.Subset(t, buckets, map[float64]uint64{25e-6: 1, 50e-6: 1, 100e-6: 3, 6.5536: 3})
 }

@@ -157,6 +157,9 @@ func (c *Conn) write(p []byte) (written int, err error) {
 		case err != nil || len(p) == 0:
 			return written, err
 		case n == 0:
+			if written == 0 {
+				c.engine.SetTime(Now()) // no flush tells the engine when this wait began
+			}
 			c.writes.Wait()
 		case written == len(p) && follows && c.engine.Pending() < framing.MaxMessageSize:
 			c.set.FlushSoon()

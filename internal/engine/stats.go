@@ -14,9 +14,23 @@ type Traffic = stream.Traffic
 // Drops counts discarded packets by cause. Send is the driver's to fill in.
 type Drops struct{ Malformed, Version, Unknown, Limit, Send uint64 }
 
-// LimitTimes is how long senders have been held back, by congestion.Limit. The engine leaves
-// the time for Unlimited and ByReader at zero.
+// Histogram counts durations.
+type Histogram = stream.Histogram
+
+// LimitTimes is how long senders have been held back, by congestion.Limit. The time for
+// Unlimited stays zero.
 type LimitTimes [congestion.ByReader + 1]time.Duration
+
+// SetTime brings the times in Stats and Totals up to the present. Packets and flushes do
+// so too.
+func (e *Core) SetTime(now time.Duration) { e.env.SetTime(now) }
+
+// SetTime is Core.SetTime for the connection's endpoint.
+func (c *Conn) SetTime(now time.Duration) {
+	if c.Attached() {
+		c.s.ep.SetTime(now)
+	}
+}
 
 // setLimit notes what holds the sender back from now on.
 func (s *Session) setLimit(now time.Duration, limit congestion.Limit) {
@@ -40,12 +54,14 @@ type Totals struct {
 	RTTSum        time.Duration                // over Sessions
 	PacingRate    float64                      // bytes/s, summed over the sessions that are sending
 	Limited       [congestion.ByReader + 1]int // sessions by limit; for ByReader, connections
-	LimitedFor    LimitTimes                   // summed over the sessions
+	LimitedFor    LimitTimes                   // summed in the same way
+	Delivery      Histogram
 }
 
 // Add adds the totals of another endpoint.
 func (t *Totals) Add(o *Totals) {
 	t.Traffic.Add(&o.Traffic)
+	t.Delivery.Add(&o.Delivery)
 	t.Drops.Malformed += o.Drops.Malformed
 	t.Drops.Version += o.Drops.Version
 	t.Drops.Unknown += o.Drops.Unknown
@@ -70,6 +86,7 @@ func (e *Core) Totals() Totals {
 	t := e.Counters
 	t.Traffic.Add(&e.env.Past)
 	t.Conns, t.Opened, t.Sessions = e.env.Conns, e.env.Opened, len(e.Sessions)
+	t.Delivery, t.LimitedFor[congestion.ByReader] = e.env.Delivery, e.env.BlockedFor
 	t.Drops.Limit += e.env.Refused
 	t.Drops.Malformed += e.env.Malformed
 	for _, s := range e.Sessions {
@@ -77,7 +94,9 @@ func (e *Core) Totals() Totals {
 		if t.Limited[s.limit]++; s.history.InFlight > 0 || s.limit != congestion.Unlimited {
 			t.PacingRate += s.congestion.Rate()
 		}
-		t.Limited[congestion.ByReader] += s.Conns.Blocked()
+		blocked, waited := s.Conns.Blocked()
+		t.Limited[congestion.ByReader] += blocked
+		t.LimitedFor[congestion.ByReader] += waited
 		s.Conns.AddTraffic(&t.Traffic)
 		for p := range s.Paths {
 			if p.Up() {
@@ -102,6 +121,7 @@ type Stats struct {
 	ECN        bool
 	Limit      congestion.Limit
 	LimitedFor LimitTimes
+	Delivery   Histogram
 }
 
 // PathStats is a snapshot of a path in the sending direction.
@@ -128,6 +148,7 @@ func (c *Conn) Stats() Stats {
 			stats.Paths = append(stats.Paths, PathStats{p.Route, p.Up(), p.RTT(), p.Loss(), p.PacketsSent, p.PacketsLost})
 		}
 	}
+	stats.Delivery, stats.LimitedFor[congestion.ByReader] = c.Timing()
 	return stats
 }
 

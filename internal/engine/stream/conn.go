@@ -55,6 +55,7 @@ type Conn struct {
 	charged  int    // bytes counted against the budget
 	progress uint32 // see Progress
 	traffic  Traffic
+	timing   timing
 }
 
 // Init readies a zero Conn for use.

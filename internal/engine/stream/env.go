@@ -1,6 +1,10 @@
 package stream
 
-import "github.com/cloudburst/cloudburst/framing"
+import (
+	"time"
+
+	"github.com/cloudburst/cloudburst/framing"
+)
 
 // Env is what all connections of an endpoint share.
 type Env struct {
@@ -12,6 +16,11 @@ type Env struct {
 	Past      Traffic // of connections that are done, and of no connection
 	Refused   uint64  // symbols that found no room
 	Malformed uint64  // symbols that contradict their message
+
+	Delivery   Histogram     // of all timed writes
+	BlockedFor time.Duration // the sum of the waits for a reader that have ended
+	now        time.Duration // see SetTime
+	starting   []*stopwatch  // those that start at the next SetTime
 
 	stop    framing.Stop    // scratch
 	scanner framing.Scanner // scratch, for bundles

@@ -78,16 +78,6 @@ func (x *Mux) AddTraffic(sum *Traffic) {
 	}
 }
 
-// Blocked returns the number of connections that are Blocked.
-func (x *Mux) Blocked() (n int) {
-	for _, c := range x.conns {
-		if c.Blocked() {
-			n++
-		}
-	}
-	return n
-}
-
 func (x *Mux) attach(c *Conn, id uint64) {
 	c.mux, c.id = x, id
 	x.conns[id], x.Bundler.budget = c, c.budget

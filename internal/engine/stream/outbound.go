@@ -79,12 +79,14 @@ func (c *Conn) Write(p []byte) (int, error) {
 	}
 	n := min(len(p), c.writeRoom())
 	o.blocked = n < len(p)
+	start := o.stream.Written()
 	if n > 0 {
 		o.stream.Append(p[:n])
 		c.traffic.BytesSent += uint64(n)
 		c.updateBudget()
 		c.schedule()
 	}
+	c.timeWrite(start, start+uint64(len(p)))
 	return n, nil
 }
 
@@ -181,6 +183,7 @@ func (c *Conn) onStreamStop(f *framing.Stop) {
 		}
 	}
 	c.wakeWriter()
+	c.timeStop()
 }
 
 func (c *Conn) progressed() {
@@ -213,6 +216,7 @@ func (c *Conn) dropOutput() {
 		buffer.Put(data)
 	}
 	o.acked = o.stream.Written()
+	c.endBlocked()
 	c.cancelDeliveries()
 	c.updateBudget()
 }
