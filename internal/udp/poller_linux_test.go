@@ -43,7 +43,7 @@ func refuse(p *Poller, errno syscall.Errno, matches func(size int) bool) {
 	}
 }
 
-func TestTrainsAreOffloadedWithinKernelLimits(t *testing.T) {
+func TestBatchesAreOffloadedWithinKernelLimits(t *testing.T) {
 	client, server := pair(t, loopback4)
 	needOffloads(t, client.poller)
 	var calls [][]int
@@ -243,7 +243,7 @@ func TestDeadPeerCostsOthersNothingOnASharedSocket(t *testing.T) {
 	})
 }
 
-func TestWhatAInlineReaderLeavesWakesTheFirstReader(t *testing.T) {
+func TestWhatAnInlineReaderLeavesWakesTheFirstReader(t *testing.T) {
 	client, server := pair(t, loopback4)
 	p := server.poller
 	got := make(chan string, 2)
@@ -285,7 +285,7 @@ func TestInlineReaderReceives(t *testing.T) {
 	assert.Equal(t, "for the inline reader", string(packets[0].Data))
 }
 
-func TestCloseEndsAInlineReaderThatWaitsForTheFirstReader(t *testing.T) {
+func TestCloseEndsAnInlineReaderThatWaitsForTheFirstReader(t *testing.T) {
 	client, server := pair(t, loopback4)
 	p := server.poller
 	send(t, client, text("held"))

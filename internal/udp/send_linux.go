@@ -44,12 +44,12 @@ var outboxes = sync.Pool{New: func() any { return new(outbox) }}
 func (s *Socket) send(batches []Batch, l *losses) {
 	out := outboxes.Get().(*outbox)
 	defer outboxes.Put(out)
-	s.ration.reset()
+	s.limiter.reset()
 	for i := range batches {
 		t := &batches[i]
 		local, remote, err := s.route(t)
 		if err == nil && (t.Quiet || t.Suspect) && !s.dialled() && !s.admit(t, out, l) {
-			err = errRationed
+			err = errLimited
 		}
 		if err != nil {
 			l.addBatch(t, err)

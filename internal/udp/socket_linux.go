@@ -12,7 +12,7 @@ import (
 
 type sysSocket struct {
 	fd        int
-	ration    ration
+	limiter   sendLimiter
 	namespace uint64 // the kernel's name for it; set by share
 }
 

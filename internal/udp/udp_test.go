@@ -130,7 +130,7 @@ func TestRoundTrip(t *testing.T) {
 	})
 }
 
-func TestTrainsKeepTheirBoundaries(t *testing.T) {
+func TestBatchesKeepTheirBoundaries(t *testing.T) {
 	eachFamily(t, func(t *testing.T, ip netip.Addr) {
 		client, server := pair(t, ip)
 		// These cross the kernel's limits on segments and on bytes, yet fit

@@ -24,15 +24,15 @@ const (
 	datagramCost = 800
 )
 
-var errRationed = errors.New("no room for more packets to silent peers")
+var errLimited = errors.New("no room for more packets to silent peers")
 
-// A ration is a rate limiter that keeps batches for silent peers from filling a socket's
+// A sendLimiter keeps batches for silent peers from filling a socket's
 // send buffer. A packet counts against the buffer until it leaves the host, and one for
 // a vanished host of our own subnet stays until ARP or neighbour discovery has failed.
 //
 // The buffer may also be full of healthy traffic. A low rate therefore always passes,
 // so that a peer that is merely silent is found again.
-type ration struct {
+type sendLimiter struct {
 	measured bool // whether size and queued have been read in this Send
 	size     int  // of the buffer, in bytes; 0 if the kernel does not say
 	queued   int  // bytes in the buffer when it was measured
@@ -43,7 +43,7 @@ type ration struct {
 
 // admit reports whether a quiet or suspect batch may join those in the outbox.
 func (s *Socket) admit(b *Batch, out *outbox, l *losses) bool {
-	r := &s.ration
+	r := &s.limiter
 	divisor, nextAt := quietDivisor, &r.quietAt
 	if b.Suspect {
 		divisor, nextAt = suspectDivisor, &r.suspectAt
@@ -70,10 +70,10 @@ func (s *Socket) admit(b *Batch, out *outbox, l *losses) bool {
 }
 
 // exceeds reports whether 1/divisor of the buffer is taken.
-func (r *ration) exceeds(divisor int) bool { return r.size > 0 && r.queued+r.pending >= r.size/divisor }
+func (r *sendLimiter) exceeds(divisor int) bool { return r.size > 0 && r.queued+r.pending >= r.size/divisor }
 
 // reset has the buffer measured again. Each Send begins with it.
-func (r *ration) reset() { r.measured, r.pending = false, 0 }
+func (r *sendLimiter) reset() { r.measured, r.pending = false, 0 }
 
 // sendBuffer returns the size of a socket's send buffer and the bytes in it, or zeros
 // if the kernel does not say. The size is not kept, as anyone who holds the socket can
