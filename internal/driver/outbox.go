@@ -1,10 +1,10 @@
 package driver
 
 import (
-	"errors"
 	"syscall"
 
 	"github.com/cloudburst/cloudburst/internal/buffer"
+	"github.com/cloudburst/cloudburst/internal/errno"
 	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
@@ -82,8 +82,8 @@ func (o *outbox) send() (dropped int, cause error) {
 		if socket == nil {
 			continue
 		}
-		// A packet that is too long for our own link is an MTU probe, and no fault.
-		if n, err := socket.Send(o.takeGroup(first)); n > 0 && !errors.Is(err, syscall.EMSGSIZE) {
+		// A packet that is too long for its route is an MTU probe, and no fault.
+		if n, err := socket.Send(o.takeGroup(first)); err != nil && !errno.Is(err, syscall.EMSGSIZE) {
 			dropped, cause = dropped+n, err
 		}
 		clear(o.group)

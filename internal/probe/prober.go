@@ -2,7 +2,6 @@ package probe
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
@@ -11,6 +10,7 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
+	"github.com/cloudburst/cloudburst/internal/errno"
 	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
@@ -69,7 +69,7 @@ type prober struct {
 }
 
 func open(ctx context.Context, target netip.AddrPort, opts Options) (*prober, error) {
-	poller, err := udp.NewPoller(udp.Options{DSCP: opts.DSCP})
+	poller, err := udp.NewPoller(udp.Options{DSCP: opts.DSCP, IgnoreRouteMTU: true})
 	if err != nil {
 		return nil, err
 	}
@@ -135,7 +135,7 @@ func (p *prober) send(from *port, ecn uint8) (at time.Duration, tooLarge bool) {
 		p.unsent++
 		p.lastErr = err
 	}
-	return at, errors.Is(err, syscall.EMSGSIZE)
+	return at, errno.Is(err, syscall.EMSGSIZE)
 }
 
 // usualWait is long enough for nearly every answer. A later one still counts,

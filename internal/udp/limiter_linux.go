@@ -33,16 +33,15 @@ var errLimited = errors.New("no room for more packets to silent peers")
 // The buffer may also be full of healthy traffic. A low rate therefore always passes,
 // so that a peer that is merely silent is found again.
 type sendLimiter struct {
-	measured bool // whether size and queued have been read in this Send
-	size     int  // of the buffer, in bytes; 0 if the kernel does not say
-	queued   int  // bytes in the buffer when it was measured
-	pending  int  // bytes admitted since
+	size    int // of the buffer, in bytes; 0 if the kernel does not say
+	queued  int // bytes in the buffer when it was last measured
+	pending int // bytes admitted since then that are still in the outbox
 
 	quietAt, suspectAt time.Time // when the next batch of each kind may pass, once it is limited
 }
 
 // admit reports whether a quiet or suspect batch may join those in the outbox.
-func (s *Socket) admit(b *Batch, out *outbox, l *losses) bool {
+func (s *Socket) admit(b *Batch, l *losses) bool {
 	r := &s.limiter
 	divisor, nextAt := quietDivisor, &r.quietAt
 	if b.Suspect {
@@ -50,14 +49,12 @@ func (s *Socket) admit(b *Batch, out *outbox, l *losses) bool {
 	}
 	if r.pending > 0 && r.exceeds(divisor) {
 		// Packets that can leave the host take no room, so send them and look again.
-		s.flush(out, l)
-		r.reset()
+		s.flush(l)
 	}
-	if !r.measured {
+	if r.pending == 0 {
 		r.size, r.queued = sendBuffer(s.fd)
-		r.measured = true
 	}
-	cost := len(b.Data) + datagramCost*countDatagrams(len(b.Data), b.segmentSize())
+	cost := len(b.Data) + datagramCost*b.datagrams()
 	if r.exceeds(divisor) {
 		now := time.Now()
 		if now.Before(*nextAt) {
@@ -70,10 +67,9 @@ func (s *Socket) admit(b *Batch, out *outbox, l *losses) bool {
 }
 
 // exceeds reports whether 1/divisor of the buffer is taken.
-func (r *sendLimiter) exceeds(divisor int) bool { return r.size > 0 && r.queued+r.pending >= r.size/divisor }
-
-// reset has the buffer measured again. Each Send begins with it.
-func (r *sendLimiter) reset() { r.measured, r.pending = false, 0 }
+func (r *sendLimiter) exceeds(divisor int) bool {
+	return r.size > 0 && r.queued+r.pending >= r.size/divisor
+}
 
 // sendBuffer returns the size of a socket's send buffer and the bytes in it, or zeros
 // if the kernel does not say. The size is not kept, as anyone who holds the socket can

@@ -56,7 +56,7 @@ func TestBatchesAreOffloadedWithinKernelLimits(t *testing.T) {
 		return sendmmsg(fd, messages)
 	}
 	send(t, client, Batch{Data: make([]byte, 70_000), Segment: 1400}, Batch{Data: make([]byte, 655), Segment: 10})
-	assert.Equal(t, [][]int{{46 * 1400, 4 * 1400, 640, 15}}, calls)
+	assert.Equal(t, [][]int{{46 * 1400, 4 * 1400, 630, 25}}, calls)
 
 	packets, err := server.poller.Wait()
 	require.NoError(t, err)

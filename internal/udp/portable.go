@@ -8,9 +8,10 @@ import (
 	"net/netip"
 	"os"
 	"slices"
-	"sync"
 	"syscall"
 	"time"
+
+	"github.com/cloudburst/cloudburst/internal/buffer"
 )
 
 // OpenHearsErrors tells whether sockets from [Poller.Open] report ICMP errors.
@@ -25,27 +26,14 @@ const controlSize = 192
 // Each socket has a goroutine that passes copies of its datagrams to Wait.
 // Drain sees only those that have been passed.
 type sysPoller struct {
-	arrivals chan *arrival
+	arrivals chan Packet   // their Data is from package buffer
 	ready    chan struct{} // arrivals may not be empty
 	done     chan struct{}
 	timer    *time.Timer
-	held     []*arrival // behind packets
-}
-
-// An arrival is a pooled Packet that owns its Data.
-type arrival Packet
-
-var arrivalPool = sync.Pool{New: func() any { return new(arrival) }}
-
-func newArrival(packet Packet) *arrival {
-	a := arrivalPool.Get().(*arrival)
-	packet.Data = append(a.Data[:0], packet.Data...)
-	*a = arrival(packet)
-	return a
 }
 
 func (p *Poller) open() error {
-	p.arrivals = make(chan *arrival, 8*maxPackets)
+	p.arrivals = make(chan Packet, 8*maxPackets)
 	p.ready = make(chan struct{}, 1)
 	p.done = make(chan struct{})
 	p.timer = time.NewTimer(time.Hour)
@@ -63,21 +51,18 @@ func (p *Poller) setTimer(d time.Duration)  { p.timer.Reset(d) }
 func (p *Poller) offloads() (gso, gro bool) { return false, false }
 
 func (p *Poller) releaseBuffers() {
-	for _, a := range p.held {
-		a.Socket = nil
-		arrivalPool.Put(a)
+	for i := range p.packets {
+		buffer.Put(p.packets[i].Data)
 	}
-	clear(p.held)
-	p.held = p.held[:0]
 }
 
 // TakeOver returns nil: here each socket has a goroutine that hands packets over anyway.
 func (*Poller) TakeOver() *Reader { return nil }
 
-// Interrupt does nothing, since there is no inline.
+// Interrupt does nothing, since there is no inline reader.
 func (*Poller) Interrupt() {}
 
-// HandBack does nothing, since there is no inline.
+// HandBack does nothing, since there is no inline reader.
 func (*Poller) HandBack() {}
 
 func (p *Poller) signal() {
@@ -111,17 +96,12 @@ func (p *Poller) wait(r *Reader) error {
 // readReady takes a batch of arrivals.
 func (p *Poller) readReady() {
 	for range min(len(p.arrivals), maxPackets) {
-		p.accept(<-p.arrivals)
+		if packet := <-p.arrivals; !isDone(packet.Socket.done) {
+			p.packets = append(p.packets, packet)
+		}
 	}
 	if len(p.arrivals) > 0 {
 		p.signal()
-	}
-}
-
-func (p *Poller) accept(a *arrival) {
-	if !isDone(a.Socket.done) {
-		p.held = append(p.held, a)
-		p.packets = append(p.packets, Packet(*a))
 	}
 }
 
@@ -139,6 +119,8 @@ type sysSocket struct {
 	raw   syscall.RawConn
 	done  chan struct{}
 	class uint8 // of what is sent next
+
+	fragmentsIPv4 bool // "don't fragment" could not be set for IPv4
 
 	watchers map[netip.AddrPort]watcher // of a listening socket, by peer
 }
@@ -208,7 +190,7 @@ func (s *Socket) readLoop() {
 		n, controlLen, _, from, err := s.conn.ReadMsgUDPAddrPort(data, control)
 		switch {
 		case err == nil:
-			packet = Packet{Socket: s, Remote: unmap(from), Data: data[:n], Segment: n}
+			packet = Packet{Socket: s, Remote: unmap(from), Data: append(buffer.Get(n)[:0], data[:n]...), Segment: n}
 			packet.ECN, packet.Stamp = receivedECN(control[:controlLen]), time.Now().UnixNano()
 			if s.wildcard() {
 				packet.Local = parseLocal(control[:controlLen])
@@ -232,7 +214,7 @@ func (s *Socket) readLoop() {
 			}
 		}
 		select {
-		case s.poller.arrivals <- newArrival(packet):
+		case s.poller.arrivals <- packet:
 			s.poller.signal()
 		case <-s.done:
 			return
@@ -244,41 +226,42 @@ func (s *Socket) report(err error) Packet {
 	return Packet{Socket: s, Remote: s.remote, Err: icmpError(err)}
 }
 
-func (s *Socket) send(batches []Batch, l *losses) {
-	for i := range batches {
-		t := &batches[i]
-		local, remote, err := s.route(t)
-		if err != nil {
-			l.addBatch(t, err)
-			continue
-		}
-		if s.listens && (t.Quiet || t.Suspect) {
-			s.watch(local, remote, t.Suspect)
-		}
-		if t.Class != s.class {
-			s.class = t.Class
-			s.setClass(t.Class)
-		}
-		var control []byte
-		if local.IsValid() {
-			control = marshalLocal(local)
-		}
-		for datagram := range slices.Chunk(t.Data, t.segmentSize()) {
-			if err := s.transmit(datagram, control, remote); err != nil {
-				l.add(1, err)
-			}
+// send sends a batch at once, or returns why it is dropped.
+func (s *Socket) send(b *Batch, local netip.Addr, remote netip.AddrPort, l *losses) error {
+	if s.fragmentsIPv4 && b.segmentSize() > basePayload && (s.family == only4 || remote.Addr().Is4()) {
+		// An MTU probe of any size would arrive, in fragments, and the caller would adopt that size.
+		return os.NewSyscallError("sendmsg", syscall.EMSGSIZE)
+	}
+	if s.listens && (b.Quiet || b.Suspect) {
+		s.watch(local, remote, b.Suspect)
+	}
+	if b.Class != s.class {
+		s.class = b.Class
+		s.setClass(b.Class)
+	}
+	var control []byte
+	if local.IsValid() {
+		control = marshalLocal(local)
+	}
+	for datagram := range slices.Chunk(b.Data, b.segmentSize()) {
+		if err := s.transmit(datagram, control, remote); err != nil {
+			l.add(1, err)
 		}
 	}
+	return nil
 }
+
+// flush does nothing, because send holds nothing back.
+func (*Socket) flush(*losses) {}
 
 func (s *Socket) transmit(datagram, control []byte, remote netip.AddrPort) (err error) {
 	for range maxAttempts {
 		if err = s.write(datagram, control, remote); !s.dialled() || icmpError(err) == 0 {
 			break
 		}
-		// This call took the news that readLoop would have had.
+		// The system reports an ICMP error only once, so readLoop will not see this one.
 		select {
-		case s.poller.arrivals <- newArrival(s.report(err)):
+		case s.poller.arrivals <- s.report(err):
 			s.poller.signal()
 		default:
 		}

@@ -34,8 +34,11 @@ func (s *Socket) configure() error {
 		_ = ipv6.NewPacketConn(s.conn).SetControlMessage(ipv6.FlagDst, true)
 	}
 	return s.raw.Control(func(fd uintptr) {
-		forbidFragments(int(fd), s.family)
-		reportClass(int(fd), s.family)
+		_ = reportClass.set(int(fd), s.family, 1)
+		_ = forbidFragments(int(fd), s.family, s.poller.opts)
+		// macOS refuses IPv4 options on a dual-stack socket, and before version 15 the
+		// IPv6 option does not cover IPv4 packets either.
+		s.fragmentsIPv4 = s.family != only6 && forbidFragments(int(fd), only4, s.poller.opts) != nil
 	})
 }
 
@@ -62,7 +65,7 @@ func (s *Socket) dialFromPort(network string, local *net.UDPAddr, remote netip.A
 
 // setClass marks the datagrams that follow, as far as the system allows.
 func (s *Socket) setClass(class uint8) {
-	_ = s.raw.Control(func(fd uintptr) { _ = setTrafficClass(int(fd), s.family, int(class)) })
+	_ = s.raw.Control(func(fd uintptr) { _ = trafficClass.set(int(fd), s.family, int(class)) })
 }
 
 // receivedECN returns the ECN bits in control data.

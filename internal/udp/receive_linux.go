@@ -18,7 +18,7 @@ type inbox struct {
 	headers   [maxPackets]mmsghdr
 	envelopes [maxPackets]envelope
 
-	// The padding keeps short packets from competing for the same cache sets.
+	// Each buffer is padded, which keeps short packets from competing for the same cache sets.
 	buffers [maxPackets][maxReceive + 256]byte
 }
 
@@ -59,7 +59,7 @@ func (in *inbox) read(packets []Packet, s *Socket, events uint32, limit int) []P
 		if s.dialled() {
 			return append(packets, Packet{Socket: s, Remote: s.remote, Err: errno})
 		}
-		// Each queued error fails one call. They must not keep other peers' data out.
+		// The error was about one peer. Read again, so that the others' data is not held up.
 		n, _ = recvmmsg(s.fd, in.headers[first:end], 0)
 	}
 	for slot := first; slot < first+n; slot++ {

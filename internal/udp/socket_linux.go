@@ -3,6 +3,7 @@
 package udp
 
 import (
+	"cmp"
 	"errors"
 	"net/netip"
 	"os"
@@ -12,6 +13,7 @@ import (
 
 type sysSocket struct {
 	fd        int
+	out       *outbox // nil unless messages are waiting in a Send
 	limiter   sendLimiter
 	namespace uint64 // the kernel's name for it; set by share
 }
@@ -50,13 +52,10 @@ func (s *Socket) setOption(level, name, value int) error {
 func (s *Socket) tune() {
 	_ = s.setOption(unix.SOL_SOCKET, unix.SO_RCVBUF, socketBuffer)
 	_ = s.setOption(unix.SOL_SOCKET, unix.SO_SNDBUF, socketBuffer)
-	forbidFragments(s.fd, s.family)
-	reportClass(s.fd, s.family)
+	_ = forbidFragments(s.fd, s.family, s.poller.opts)
+	_ = reportClass.set(s.fd, s.family, 1)
 	_ = s.setOption(unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1)
-	_ = s.enable(unix.IP_RECVERR, unix.IPV6_RECVERR)
-	if s.family == dualStack {
-		_ = s.setOption(unix.IPPROTO_IP, unix.IP_RECVERR, 1)
-	}
+	_ = ipOption{unix.IP_RECVERR, unix.IPV6_RECVERR}.set(s.fd, s.family, 1)
 	p := s.poller
 	if p.gro.Load() && s.setOption(unix.SOL_UDP, unix.UDP_GRO, 1) != nil {
 		p.gro.Store(false)
@@ -68,17 +67,9 @@ func (s *Socket) tune() {
 	}
 }
 
-// enable turns on an IP-level option, given its name in each family.
-func (s *Socket) enable(name4, name6 int) error {
-	if s.family == only4 {
-		return s.setOption(unix.IPPROTO_IP, name4, 1)
-	}
-	return s.setOption(unix.IPPROTO_IPV6, name6, 1)
-}
-
 // attach gives the socket its addresses and adds it to the poller.
 func (s *Socket) attach() error {
-	if err := setTrafficClass(s.fd, s.family, s.poller.trafficClass); err != nil {
+	if err := trafficClass.set(s.fd, s.family, s.poller.defaultClass()); err != nil {
 		return err
 	}
 	if s.wildcard() {
@@ -110,17 +101,15 @@ func (s *Socket) attach() error {
 }
 
 func (s *Socket) configureWildcard() error {
-	if s.family != only4 {
-		v6only := 0
-		if s.family == only6 {
-			v6only = 1
-		}
-		if err := s.setOption(unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, v6only); err != nil {
-			return err
-		}
+	if s.family == only4 {
+		return s.setOption(unix.IPPROTO_IP, unix.IP_PKTINFO, 1)
 	}
-	// The IPv6 option covers a dual-stack socket's IPv4 packets too.
-	return s.enable(unix.IP_PKTINFO, unix.IPV6_RECVPKTINFO)
+	v6only := 0
+	if s.family == only6 {
+		v6only = 1
+	}
+	// IPV6_RECVPKTINFO covers a dual-stack socket's IPv4 packets too.
+	return cmp.Or(s.setOption(unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, v6only), s.setOption(unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1))
 }
 
 func (s *Socket) close() error {

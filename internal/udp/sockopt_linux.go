@@ -2,19 +2,22 @@ package udp
 
 import "golang.org/x/sys/unix"
 
-// forbidFragments sets DF and has the kernel ignore the path MTU that it has
-// cached: the caller probes for itself, and ICMP can be forged.
-func forbidFragments(fd int, f family) {
-	if f != only6 {
-		_ = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_PROBE)
+const (
+	reportTOS   = unix.IP_RECVTOS // the option that asks for each datagram's TOS byte
+	receivedTOS = unix.IP_TOS     // the type of the control message that then holds it
+
+	// sharePort is the option that lets two UDP sockets bind one address and port.
+	sharePort = unix.SO_REUSEADDR //nolint:unused // only the portable sockets use it
+)
+
+// mtuDiscovery takes the same values in both families.
+var mtuDiscovery = ipOption{unix.IP_MTU_DISCOVER, unix.IPV6_MTU_DISCOVER}
+
+// forbidFragments sets "don't fragment". The kernel then refuses datagrams above the route's
+// MTU, or only those above the device's if opts says so.
+func forbidFragments(fd int, f family, opts Options) error {
+	if opts.IgnoreRouteMTU {
+		return mtuDiscovery.set(fd, f, unix.IP_PMTUDISC_PROBE)
 	}
-	if f != only4 {
-		_ = unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_PROBE)
-	}
+	return mtuDiscovery.set(fd, f, unix.IP_PMTUDISC_DO)
 }
-
-// receivedTOS is the type of the control message that IP_RECVTOS asks for.
-const receivedTOS = unix.IP_TOS
-
-// sharePort is the option that lets two UDP sockets bind one address and port.
-const sharePort = unix.SO_REUSEADDR //nolint:unused // only the portable sockets use it

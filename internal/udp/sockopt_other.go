@@ -2,14 +2,19 @@
 
 package udp
 
-import "golang.org/x/sys/unix"
+import (
+	"errors"
 
-// forbidFragments does nothing: these systems share no option for DF.
-func forbidFragments(int, family) {}
+	"golang.org/x/sys/unix"
+)
 
-// Nor do they share one for a received traffic class.
-func reportClass(int, family)             {}
-func parseECN(unix.Cmsghdr, []byte) uint8 { return 0 }
+// See sockopt_linux.go for what these mean. These systems have no common option for the
+// TOS byte of a received datagram, and they refuse the name -1.
+const (
+	reportTOS   = -1
+	receivedTOS = -1
+	sharePort   = unix.SO_REUSEADDR
+)
 
-// sharePort is the option that lets two UDP sockets bind one address and port.
-const sharePort = unix.SO_REUSEADDR
+// forbidFragments fails, because these systems have no common option for "don't fragment".
+func forbidFragments(int, family, Options) error { return errors.ErrUnsupported }

@@ -5,7 +5,8 @@
 // timer that is good to a few microseconds. Other systems, and Linux with the
 // build tag cloudburst_portable, get the same API on top of package net.
 //
-// Datagrams are never fragmented, and IPv4 addresses are never in mapped form.
+// A datagram that exceeds the MTU of its route is refused with EMSGSIZE. The exception is one
+// of at most 1232 bytes, which Linux sends in fragments. IPv4 addresses are never in mapped form.
 package udp
 
 import (
@@ -27,11 +28,15 @@ const (
 	// maxReceive bounds one receive, be it a datagram or an offloaded batch.
 	maxReceive = 64 << 10
 
+	// basePayload is the UDP payload that every IPv6 path carries, in bytes. Callers never go
+	// below it when they search for a packet size.
+	basePayload = 1232
+
 	// maxPackets is the most packets that one Wait returns.
 	maxPackets = 32
 
-	// maxAttempts bounds the sends of one datagram. A socket that hears of ICMP
-	// errors reports one for an earlier datagram by failing the next call, unsent.
+	// maxAttempts bounds the tries to send one datagram. After an ICMP error for an earlier
+	// datagram, the system fails the next call with that error and sends nothing.
 	maxAttempts = 8
 
 	// ecnMask selects the ECN bits of a traffic class.
@@ -43,9 +48,13 @@ const (
 // Options apply to all sockets of a Poller.
 type Options struct {
 	DSCP int // 0 to 63; batches of this class, with ECT(0), are the cheapest to send
+
+	// IgnoreRouteMTU is for measuring paths. Linux then sends whatever fits the device,
+	// regardless of routes and ICMP errors, and never in fragments.
+	IgnoreRouteMTU bool
 }
 
-// A Packet is one or more datagrams from one sender, or the news of an ICMP error.
+// A Packet is one or more datagrams from one sender, or a report of an ICMP error.
 type Packet struct {
 	Socket *Socket // may have been closed since
 	Remote netip.AddrPort
@@ -59,9 +68,9 @@ type Packet struct {
 	ECN   uint8 // the low two bits of the traffic class; 0 if the system does not tell
 	Stamp int64 // when it arrived, in Unix nanoseconds of the wall clock; 0 if unknown
 
-	// Err, if not 0, reports an ICMP error, with the
-	// errno that TCP would give. Remote is then where the datagram was going, and
-	// Data is its start, or empty if that is unknown.
+	// Err, if not 0, reports an ICMP error, with the errno that TCP would give on Unix.
+	// Remote is then where the datagram was going, and Data is its start, or empty if
+	// that is unknown.
 	Err syscall.Errno
 }
 
@@ -92,16 +101,19 @@ func (t *Batch) segmentSize() int {
 	return t.Segment
 }
 
+func (t *Batch) datagrams() int { return countDatagrams(len(t.Data), t.segmentSize()) }
+
 func countDatagrams(bytes, segment int) int { return (bytes + segment - 1) / segment }
 
 // A Poller is a set of sockets and one timer.
 //
-// One goroutine calls Wait, and an inline reader may be a second. The caller serialises Send with itself and with
-// every Close, and the other methods with each other. Any may run during Wait.
+// One goroutine calls Wait, and a second may do so on the Reader from TakeOver. Calls of Send
+// must not overlap each other or any Close, and calls of the other methods must not overlap
+// each other. Any method may run during Wait.
 type Poller struct {
-	Reader       // the first
-	inline       Reader
-	trafficClass int
+	Reader        // for the goroutine that always waits
+	inline Reader // for the one that has called TakeOver
+	opts   Options
 
 	// reading is held from a read until its packets have been handled, so that
 	// Drain cannot overtake Wait. Take it before mu.
@@ -122,13 +134,16 @@ func NewPoller(opts Options) (*Poller, error) {
 	if opts.DSCP < 0 || opts.DSCP > 63 {
 		return nil, fmt.Errorf("DSCP %d is not between 0 and 63", opts.DSCP)
 	}
-	p := &Poller{trafficClass: opts.DSCP<<2 | ect, sockets: map[uint32]*Socket{}}
+	p := &Poller{opts: opts, sockets: map[uint32]*Socket{}}
 	p.poller, p.inline.poller = p, p
 	if err := p.open(); err != nil {
 		return nil, err
 	}
 	return p, nil
 }
+
+// defaultClass returns the traffic class that sockets have unless a batch asks for another.
+func (p *Poller) defaultClass() int { return p.opts.DSCP<<2 | ect }
 
 // Listen opens an unconnected socket. The network is udp, udp4 or udp6. A zero
 // or unspecified address is the wildcard, which under udp takes both families.
@@ -183,10 +198,10 @@ func (p *Poller) add(b binding) (*Socket, error) {
 	return s, nil
 }
 
-// A Reader is one goroutine's way to a poller's packets and timer.
+// A Reader lets one goroutine wait for a poller's packets and timer.
 type Reader struct {
 	poller  *Poller
-	holding bool // it has poller.reading
+	holding bool // whether it has locked poller.reading
 }
 
 // Wait blocks until packets arrive or the timer fires; only in the second case
@@ -228,9 +243,9 @@ func (p *Poller) Drain(handle func([]Packet) bool) bool {
 }
 
 func (p *Poller) recycle() {
+	p.releaseBuffers()
 	clear(p.packets)
 	p.packets = p.packets[:0]
-	p.releaseBuffers()
 }
 
 // SetTimer makes Wait return once after d, in place of any earlier setting.
@@ -263,7 +278,7 @@ func (p *Poller) Close() error {
 type Socket struct {
 	poller *Poller
 	id     uint32
-	closed bool // not for Wait, which goes by poller.sockets
+	closed bool // Wait must not read this; it looks in poller.sockets instead
 	binding
 	sysSocket
 }
@@ -277,16 +292,23 @@ func (s *Socket) LocalAddr() netip.AddrPort { return s.local }
 
 // Send sends the batches in order, without blocking. A datagram that the system
 // refuses does not stop the others; Send counts it and returns the last reason.
+// An error with a count of 0 is a warning about datagrams that were sent.
 func (s *Socket) Send(batches []Batch) (dropped int, err error) {
 	var l losses
-	if s.closed {
-		for i := range batches {
-			l.addBatch(&batches[i], net.ErrClosed)
-		}
-		return l.count, net.ErrClosed
-	}
 	raceBeforeSend()
-	s.send(batches, &l)
+	for i := range batches {
+		b := &batches[i]
+		local, remote, err := s.route(b)
+		if s.closed {
+			err = net.ErrClosed
+		} else if err == nil {
+			err = s.send(b, local, remote, &l)
+		}
+		if err != nil {
+			l.add(b.datagrams(), err)
+		}
+	}
+	s.flush(&l)
 	return l.count, l.err
 }
 
@@ -311,8 +333,4 @@ type losses struct {
 func (l *losses) add(datagrams int, err error) {
 	l.count += datagrams
 	l.err = err
-}
-
-func (l *losses) addBatch(t *Batch, err error) {
-	l.add(countDatagrams(len(t.Data), t.segmentSize()), err)
 }
