@@ -74,23 +74,6 @@ type AddrPair struct {
 	For           netip.Prefix // the dialled addresses that it is meant for; zero: any
 }
 
-// RoutesFor returns the routes that are meant for a dialled address, or else those that
-// are meant for any.
-func RoutesFor(routes []AddrPair, dialled netip.Addr) []AddrPair {
-	var own, general []AddrPair
-	for _, r := range routes {
-		if !r.For.IsValid() {
-			general = append(general, r)
-		} else if r.For.Contains(dialled.WithZone("")) {
-			own = append(own, r)
-		}
-	}
-	if own != nil {
-		return own
-	}
-	return general
-}
-
 // WithDefaults returns c with its zero fields filled in.
 func (c Config) WithDefaults() Config {
 	if c.Code == nil {

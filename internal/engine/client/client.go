@@ -1,20 +1,42 @@
-// Package client is the dialling endpoint of the protocol engine.
+// Package client is the dialling endpoint of the protocol engine. Like package engine, it
+// opens no socket itself and reads no clock. "§" refers to docs/protocol.md.
 //
-// A load balancer may send each source port to another server instance. So every
-// port sends a hello before it is used, and then becomes a path of the session with
-// whichever instance answered. The parts, from the top:
+// A load balancer may send each source port to a different server instance. So every port
+// sends a hello before it is used. The answer names an instance, and the port becomes a path
+// of the session with that instance.
 //
-//   - [Client] routes packets and timers to the rest.
-//   - A remote is one dialled address. It decides when hellos leave, and gives
-//     dials to sessions.
-//   - Its waitList holds the dials that have no session yet, and knows when they fail.
-//   - A session is the client's side of one instance. It puts ports into path slots.
-//   - A directAddress is an address that leads to one session's instance alone.
-//   - A helloSet holds the ports that wait for an answer from one address.
-//   - The portTable and the socketPool own ports and sockets.
+// A [Client] has one remote for each dialled address. A remote owns the ports to that
+// address, one session for each instance that has answered, and the callers that wait for
+// a session. All remotes draw on the same sockets.
 //
-// Like package engine, it opens no socket itself and reads no clock. "§" refers to
-// docs/protocol.md.
+// # States
+//
+// A port (ports.go) goes through these states in order, and can be closed in any of them:
+//
+//	pending    It has sent a hello. It is closed if it is refused, or no answer comes in time.
+//	answered   A cookie has come. It is closed at once unless a session needs a path.
+//	active     It is a path of a session.
+//	retired    Another port has taken its slot. It is closed once the server knows that.
+//
+// A session's state (session.go) follows from what it has heard. A dial takes a session in
+// the best state, and never one of the last two:
+//
+//	answering  The instance acknowledges our packets.
+//	silent     Several probes in a row are unanswered.
+//	failing    An ICMP error, or an answer from another instance, suggests that it is gone.
+//	leaving    The instance is closing, or the dialled address no longer leads to it.
+//
+// The callers that have no session (waitlist.go) share one state, which says when they fail:
+//
+//	unanswered      Nothing has been heard. They fail at the peer timeout.
+//	refusedEarlier  The address refused a dial just before. They fail after a short silence.
+//	refused         One port has been refused. They fail unless another is answered soon.
+//
+// A server may name a direct address, which reaches its instance alone (direct.go):
+//
+//	untried    Nobody has answered there yet, so it is sent only hellos.
+//	validated  The instance has answered there, so it may carry paths.
+//	wrong      Another instance has answered there, or the port is closed.
 package client
 
 import (
@@ -28,7 +50,6 @@ import (
 	"github.com/cloudburst/cloudburst/framing"
 	"github.com/cloudburst/cloudburst/internal/engine"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
-	"github.com/cloudburst/cloudburst/internal/ring"
 )
 
 // Host is what a Client runs on. Its methods must not call the engine.
@@ -44,37 +65,31 @@ type Host interface {
 	CheckRoute(local netip.Addr, remote netip.AddrPort) error
 }
 
-// Client is an [engine.Endpoint] that dials. Its servers share its sockets, and no
-// packet or Flush costs more for there being many of them.
+// Client is an [engine.Endpoint] that dials. Its servers share its sockets, and the cost of
+// a packet or a Flush does not grow with their number.
 type Client struct {
 	engine.Core
 	host       Host
 	memory     *Memory
 	rand       *rand.Rand
-	ports      portTable
-	unanswered timer.Bucket  // hellos, at helloCost each
+	unanswered timer.Bucket  // limits the hellos that get no answer; see helloCost
 	now        time.Duration // of the current call, for callbacks that are not told
+	warnAt     time.Duration // no failure to open a socket is logged before this
 
 	remotes  map[netip.AddrPort]*remote
 	sessions map[uint64]*session
-	waiting  map[*remote]struct{} // those with dials that have no session, or with approaches
+	ports    map[portKey]*port
+	fresh    []*socket // the open sockets that are outside the rings
 	timers   timer.Heap[*remote]
-	awake    ring.Queue[*remote] // those that the next Flush visits
 }
 
-// New returns a client without sockets. It has the use of memory, which may be nil,
-// until Shutdown.
+// New returns a client without sockets. It has the use of memory until Shutdown.
 func New(cfg engine.Config, host Host, memory *Memory) *Client {
-	if memory == nil {
-		memory = new(Memory)
-	}
 	cl := &Client{
-		host: host, memory: memory, rand: rand.New(rand.NewChaCha8(cfg.Seed)), remotes: make(map[netip.AddrPort]*remote),
-		sessions: make(map[uint64]*session), waiting: make(map[*remote]struct{}),
+		host: host, memory: memory, rand: rand.New(rand.NewChaCha8(cfg.Seed)),
+		remotes: make(map[netip.AddrPort]*remote), sessions: make(map[uint64]*session), ports: make(map[portKey]*port),
 	}
 	cl.Init(cfg, 0, host)
-	cl.ports = newPortTable(&cl.Core, host, memory)
-	cl.ports.rand = cl.rand
 	return cl
 }
 
@@ -82,14 +97,16 @@ func New(cfg engine.Config, host Host, memory *Memory) *Client {
 // established or has failed. A dial that nothing answers fails after the peer timeout.
 func (cl *Client) Dial(now time.Duration, addr netip.AddrPort) *engine.Conn {
 	c, r := cl.NewConn(), cl.remote(now, addr)
-	r.await(now).addDial(dial{conn: c})
+	r.addDial(now, dial{conn: c})
 	r.discover(now)
 	return c
 }
 
+// remote returns the state for a dialled address, which it creates if need be.
 func (cl *Client) remote(now time.Duration, addr netip.AddrPort) *remote {
 	if cl.now = now; cl.remotes[addr] == nil {
-		cl.remotes[addr] = newRemote(cl, addr, cl.memory.take(addr))
+		cl.remotes[addr] = &remote{cl: cl, addr: addr, history: cl.memory.histories.Get(addr), targets: newTargetSet(&cl.Config, addr), due: engine.Never}
+		cl.memory.histories.Delete(addr)
 	}
 	return cl.remotes[addr]
 }
@@ -99,7 +116,7 @@ func (cl *Client) Idle() bool {
 	if !cl.Core.Idle() {
 		return false
 	}
-	for r := range cl.waiting {
+	for _, r := range cl.remotes {
 		if r.waiters.holdsRemote() {
 			return false
 		}
@@ -119,13 +136,10 @@ func (cl *Client) Deadline() time.Duration { return min(cl.Core.Deadline(), cl.t
 // Flush implements [engine.Endpoint].
 func (cl *Client) Flush(now time.Duration) {
 	cl.now = now
-	for cl.timers.Next() <= now {
-		cl.timers.Pop().wake()
-	}
 	// A remote gives its sessions dials and paths, and they may hand dials back.
-	for again := true; again; again = cl.awake.Len() > 0 {
-		for cl.awake.Len() > 0 {
-			cl.awake.Pop().flush(now)
+	for again := true; again; again = cl.timers.Next() <= now {
+		for cl.timers.Next() <= now {
+			cl.timers.Pop().flush(now)
 		}
 		cl.FlushSessions(now)
 	}
@@ -148,23 +162,24 @@ func (cl *Client) Receive(now time.Duration, a engine.Arrival, packet []byte) {
 	if cl.now = now; err != nil {
 		return
 	}
-	// The source does not matter: once a DNAT entry is gone, it is the server's own address.
+	// A session packet may come from any address: once a DNAT entry has expired, the
+	// server's packets show its own.
 	if s := cl.sessions[h.ID]; s != nil && h.Type == framing.TypeSession {
 		s.Receive(now, a, &h, frames)
 		return
 	}
-	switch pt := cl.ports.find(a.Route); {
+	switch pt := cl.ports[keyOf(a.Route)]; {
 	case pt == nil || pt.state == retired || pt.state == active && pt.sentHello(h.ID):
-		// It is late for a port that we have given up, or answers a repeated hello.
+		// The packet is for a port that we have given up, or answers a repeated hello.
 	case pt.state == active && h.ID == pt.session.ID && h.Type != framing.TypeHello:
 		pt.session.onControl(now, pt, &h)
 	case pt.state == pending && pt.sentHello(h.ID) && h.Type == framing.TypeCookie:
 		cl.Counters.PacketsReceived++
 		cl.unanswered.Spend(now, -helloCost)
-		pt.hellos.onCookie(now, a, pt, &h)
+		pt.onCookie(now, a, &h)
 	case pt.state == pending && pt.sentHello(h.ID) && h.Type == framing.TypeVersion:
 		cl.Counters.Drops.Version++
-		pt.hellos.onRefusal(now, pt, h.ID, engine.ErrVersion)
+		pt.onRefusal(now, h.ID, engine.ErrVersion)
 	default:
 		cl.Counters.Drops.Unknown++
 	}
@@ -175,10 +190,10 @@ func (cl *Client) Receive(now time.Duration, a engine.Arrival, packet []byte) {
 func (cl *Client) Unreachable(now time.Duration, e engine.ICMPError) {
 	cl.now = now
 	id, quoted := framing.QuotedID(e.Quote)
-	switch pt := cl.ports.find(e.Route); {
+	switch pt := cl.ports[keyOf(e.Route)]; {
 	case pt == nil:
 	case pt.state == pending && (!quoted || pt.sentHello(id)):
-		pt.hellos.onRefusal(now, pt, id, e.Cause)
+		pt.onRefusal(now, id, e.Cause)
 	case pt.state != active || quoted && id != pt.session.ID:
 	case quoted || !pt.session.Confirmed:
 		pt.session.onICMPError(now, pt, e.Cause, true)

@@ -16,8 +16,9 @@ const (
 	directPaths = 4
 	// An address that has not answered gets so many rounds of hellos in a row.
 	directRounds = 6
-	// A server can name any address. So each hello to one costs directCost unless the
-	// instance answers it, up to a debt of directDebt for all behind one dialled address.
+	// A server can name any address, and must not be able to aim a flood of hellos at it.
+	// So all sessions of a remote together may send helloBurst unanswered hellos to direct
+	// addresses, and then one in each directCost.
 	directCost = time.Second
 	directDebt = helloBurst * directCost
 )
@@ -37,7 +38,7 @@ type directState uint8
 const (
 	untried   directState = iota
 	validated             // the instance has answered there
-	wrong                 // somebody else has
+	wrong                 // another instance has, or the port is closed
 )
 
 // A directAddress is said to reach a session's instance alone (§4). Until it is
@@ -47,7 +48,6 @@ type directAddress struct {
 	target  target
 	use     directUse
 	state   directState
-	hellos  helloSet
 	backoff backoff
 }
 
@@ -64,7 +64,8 @@ func (s *session) OnAddress(a wire.Address) {
 	}
 }
 
-// addDirect takes the first usable address, and the first exclusive one.
+// addDirect notes an address that the server has named. A session keeps at most two: the
+// first that is usable, and the first that is exclusive.
 func (s *session) addDirect(addr netip.AddrPort, use directUse) {
 	r, n := s.remote, len(s.directs)
 	ip, dialled := addr.Addr().Unmap(), r.addr.Addr()
@@ -80,8 +81,8 @@ func (s *session) addDirect(addr netip.AddrPort, use directUse) {
 	case n > 0 && s.directs[0].target.remote == addr:
 		s.directs[0].use = exclusive
 	default:
-		d := &directAddress{session: s, target: target{remote: addr}, use: use}
-		d.hellos = helloSet{ports: &r.ports, owner: d}
+		d := &directAddress{session: s, use: use}
+		d.target = target{remote: addr, direct: d}
 		if local := r.targets.list[0].local; local.Is4() == ip.Is4() {
 			d.target.local = local
 		}
@@ -102,11 +103,9 @@ func (s *session) direct() *directAddress {
 
 // directSlots returns the paths that lead to that address.
 func (s *session) directSlots() (slots paths.Mask) {
-	if d := s.direct(); d != nil {
-		for slot, pt := range s.ports {
-			if pt.target == &d.target {
-				slots |= 1 << slot
-			}
+	for slot, pt := range s.ports {
+		if d := pt.target.direct; d != nil && d == s.direct() {
+			slots |= 1 << slot
 		}
 	}
 	return slots
@@ -115,18 +114,8 @@ func (s *session) directSlots() (slots paths.Mask) {
 // moved reports that the session lives on its direct address.
 func (s *session) moved() bool { return s.rerouted && s.direct() != nil || s.evacuating() }
 
-// evacuating reports that all other paths should make way for paths to it.
+// evacuating reports that all paths should move to the direct address.
 func (s *session) evacuating() bool { return s.direct() != nil && s.direct().use == exclusive }
-
-// maintainDirect sends the hellos that are due to the direct addresses, closes the ports
-// that have waited so long, and returns when to do so again.
-func (s *session) maintainDirect(now, wait time.Duration) time.Duration {
-	next := engine.Never
-	for _, d := range s.directs {
-		next = min(next, d.sendHellos(now), d.hellos.expire(now, wait))
-	}
-	return next
-}
 
 // replaceable returns the paths whose slots a port to the validated address may take, and
 // how many paths that address lacks besides.
@@ -150,7 +139,8 @@ func (d *directAddress) wanted(now time.Duration) int {
 		slots, lacking := d.replaceable(now)
 		return max(slots.Len(), lacking)
 	}
-	// A rule that is gone may drop packets without an error. Loopback drops none: silence
+	// When a load balancer forgets a backend, it may drop our packets without an ICMP error.
+	// So long silence is also a reason to try a standby address, but not on loopback. Silence
 	// there comes from a proxy, which its user does not want bypassed.
 	dropped := s.PathManager.AllPathsDown() && now-s.PathManager.LastAck() > engine.ValidationTimeout && !d.target.remote.Addr().IsLoopback()
 	if d.use == standby && !s.rerouted && !dropped {
@@ -161,6 +151,7 @@ func (d *directAddress) wanted(now time.Duration) int {
 	return 0
 }
 
+// sendHellos sends the hellos that are due, and returns when the next are.
 func (d *directAddress) sendHellos(now time.Duration) time.Duration {
 	n, r := d.wanted(now), d.session.remote
 	if n == 0 {
@@ -169,29 +160,29 @@ func (d *directAddress) sendHellos(now time.Duration) time.Duration {
 	if now < d.backoff.at || d.state == validated && !d.backoff.due(now) {
 		return d.backoff.at
 	}
-	budget := &r.schedule.direct
-	if n = min(n, budget.Room(now, directCost, directDebt)); n == 0 {
+	if n = min(n, r.directHellos.Room(now, directCost, directDebt)); n == 0 {
 		return now + directCost
 	}
 	for range n {
-		if pt, _ := r.ports.open(now, &d.target, false, maxFresh); pt != nil { // the next round tries again
-			d.hellos.send(now, pt, hello{})
-			budget.Spend(now, directCost)
+		if pt, _ := r.openPort(now, &d.target, false, maxFresh); pt != nil { // the next round tries again
+			pt.session = d.session
+			pt.sendHello(now, framing.HelloSize, false)
+			r.directHellos.Spend(now, directCost)
 		}
 	}
 	// The interval grows fourfold, so that the few rounds span several seconds.
 	return d.backoff.advance(now, min(max(firstInterval, d.session.Timeout())<<min(d.backoff.rounds, directRounds), maxWidenInterval), maxWidenInterval)
 }
 
-// onCookie implements helloOwner.
-func (d *directAddress) onCookie(now time.Duration, pt *port, a answer) bool {
+// onCookie validates the address if the right instance has answered, and offers the port as a path.
+func (d *directAddress) onCookie(now time.Duration, pt *port, a answer) {
 	s := d.session
 	if a.Instance != s.instance {
-		d.onRefusal(now, pt, engine.ErrRefused, a.rtt)
-		return false
+		d.onRefusal(now)
+		return
 	}
-	s.remote.schedule.direct.Spend(now, -directCost)
-	s.remote.ports.sockets.markNeeded(pt.socket)
+	s.remote.directHellos.Spend(now, -directCost)
+	pt.socket.needed = true
 	s.remote.wake()
 	if s.closing = s.closing || a.Closing; d.state != validated {
 		d.state, d.backoff = validated, backoff{}
@@ -200,13 +191,14 @@ func (d *directAddress) onCookie(now time.Duration, pt *port, a answer) bool {
 	if slots == 0 && lacking > 0 && len(s.ports) == framing.MaxPaths {
 		slots = s.PathManager.Slots() &^ s.directSlots()
 	}
-	return d == s.direct() && s.addPath(now, pt, a, slots, lacking > 0)
+	if d == s.direct() {
+		s.addPath(now, pt, a, slots, lacking > 0)
+	}
 }
 
-// onRefusal implements helloOwner.
-func (d *directAddress) onRefusal(now time.Duration, _ *port, cause error, _ time.Duration) {
+// onRefusal handles a sign that the instance is not at the address.
+func (d *directAddress) onRefusal(now time.Duration) {
 	switch {
-	case !isRefusal(cause):
 	case d.state == untried:
 		d.state = wrong
 		d.session.endIfUnreachable(now)

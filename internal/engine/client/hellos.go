@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cloudburst/cloudburst/framing"
 	"github.com/cloudburst/cloudburst/internal/engine"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
 )
@@ -30,7 +31,8 @@ const (
 	// Later ones may try fresh sockets, and yield to the hellos of other addresses.
 	earlyRounds = 3
 	// helloBurst is the size of a round that looks for one instance among many. It is also
-	// how many dials in a row each discover, before one a second.
+	// how many dials in a row may each send a hello to discover backends. After that, one
+	// dial in each second may.
 	helloBurst = 16
 
 	// helloCost limits a client to a thousand unanswered hellos at once, and a thousand a second.
@@ -69,14 +71,6 @@ func (b *backoff) advance(now, first, most time.Duration) time.Duration {
 
 func (b *backoff) early() bool { return b.rounds < earlyRounds }
 
-// helloSchedule is when a remote may next send hellos for each purpose.
-type helloSchedule struct {
-	recover, widen backoff // that for dials is in the history
-	discover       timer.Bucket
-	direct         timer.Bucket // for all direct addresses of the remote's sessions
-	freshAt        time.Duration
-}
-
 // maintainPorts closes unanswered ports, sends the hellos that are due, and returns when
 // to do so again.
 func (r *remote) maintainPorts(now time.Duration) time.Duration {
@@ -86,26 +80,28 @@ func (r *remote) maintainPorts(now time.Duration) time.Duration {
 			wait = max(quickAnswer, 4*interval)
 		}
 	}
-	r.hellos.expire(now, wait)
-	next, missing, down := engine.Never, 0, false
+	r.expirePorts(now, wait)
+	next, missing, down, waiting := engine.Never, 0, false, r.pendingPorts()
 	for _, s := range r.sessions {
-		next = min(next, s.maintainDirect(now, wait))
+		for _, d := range s.directs {
+			next = min(next, d.sendHellos(now))
+		}
 		missing, down = max(missing, s.missingPaths(now)), down || s.used() && s.PathManager.AllPathsDown()
 	}
-	b, n, most := &r.schedule.widen, missing, maxWidenInterval
+	b, n, most := &r.widening, missing, maxWidenInterval
 	switch {
 	case dialling:
 		b, n, most = &r.history.dial, r.dialPorts(now), maxDialInterval
-	case missing > 0 && len(r.hellos.pending) > 0: // their answers may be all that is missing
-		b.at = max(b.at, r.hellos.pending[len(r.hellos.pending)-1].lastHello()+interval)
+	case missing > 0 && len(waiting) > 0: // their answers may be all that is missing
+		b.at = max(b.at, waiting[len(waiting)-1].lastHello()+interval)
 	case missing == 0 && down: // behind a load balancer only some ports reach the instance
-		b, n = &r.schedule.recover, min(fewPorts*len(r.sessions), helloBurst)
+		b, n = &r.recovery, min(fewPorts*len(r.sessions), helloBurst)
 		interval, most = max(interval, maxDialInterval), timer.MaxBackoff
 	}
 	if n > 0 {
 		next = min(next, r.sendRound(now, b, n, interval, most))
 	}
-	return min(next, r.hellos.expire(now, wait))
+	return min(next, r.expirePorts(now, wait))
 }
 
 // dialPorts returns the size of the next round for a dial.
@@ -150,7 +146,7 @@ func (r *remote) sendRound(now time.Duration, b *backoff, n int, first, most tim
 
 // discover may open one more port, so that new backends of a load balancer are found.
 func (r *remote) discover(now time.Duration) {
-	if q := &r.schedule.discover; q.Room(now, time.Second, helloBurst*time.Second) > 0 && !r.targets.explicit && r.has(answering) {
+	if q := &r.discovery; q.Room(now, time.Second, helloBurst*time.Second) > 0 && !r.targets.explicit && r.has(answering) {
 		q.Spend(now, time.Second)
 		r.sendHellos(now, 1, r.freshDue(now), false)
 	}
@@ -158,10 +154,10 @@ func (r *remote) discover(now time.Duration) {
 
 // freshDue returns 1 if the address may have a further fresh socket, and otherwise 0.
 func (r *remote) freshDue(now time.Duration) int {
-	if now < r.schedule.freshAt || r.cl.ports.sockets.spares() >= r.maxSpare() {
+	if now < r.freshAt || r.cl.spares() >= r.maxSpare() {
 		return 0
 	}
-	r.schedule.freshAt = now + freshInterval
+	r.freshAt = now + freshInterval
 	return 1
 }
 
@@ -177,34 +173,43 @@ func (r *remote) maxSpare() int {
 	return spareSockets / 2
 }
 
-func (r *remote) width(wanted int) int { return r.targets.width(&r.cl.Config, wanted) }
-
 // sendHellos opens n ports, the first so many of them fresh, to the targets that have the
 // fewest good paths. Where no further port can be had, it repeats the hellos of pending ones.
 func (r *remote) sendHellos(now time.Duration, n, fresh int, suspect bool) {
-	how, dialling := hello{suspect: suspect}, r.needsSession()
+	size, dialling, waiting := framing.HelloSize, r.needsSession(), r.pendingPorts()
 	if r.history.silent = r.history.silent || dialling; dialling && r.cl.Config.FullHellos {
-		how.size = engine.BasePacketSize
+		size = engine.BasePacketSize
 	}
 	load := make(map[*target]int)
 	for _, s := range r.sessions {
-		// If the server is dead, its host's next ICMP error should quote the session, and not a hello.
-		if s.countGoodPaths(now, load); n > 0 && s.PathManager.AllPathsDown() && s.used() {
+		bad := s.badPaths(now)
+		for slot, pt := range s.ports {
+			if !bad.Has(slot) {
+				load[pt.target]++
+			}
+		}
+		// If the server is dead, its host may send only one ICMP error. A ping goes first, so
+		// that the error quotes the session's ID and can end the session.
+		if n > 0 && s.PathManager.AllPathsDown() && s.used() {
 			s.PingSuspect(now, r.cl.rand.IntN(len(s.ports)))
 		}
 	}
 	var failure error
-	for i := range min(n, ringSize-len(r.hellos.pending)) {
-		pt, err := r.ports.open(now, r.targets.pick(load), i < fresh, r.maxSpare())
+	for i := range min(n, ringSize-len(waiting)) {
+		pt, err := r.openPort(now, r.targets.pick(load), i < fresh, r.maxSpare())
 		if failure = cmp.Or(err, failure); pt != nil {
-			r.hellos.send(now, pt, how)
+			pt.sendHello(now, size, suspect)
 			n--
 		} else if idle := slices.IndexFunc(r.sessions, func(s *session) bool { return !s.used() }); idle >= 0 && len(r.sessions) > 1 {
 			r.sessions[idle].Leave(now) // its ports are free for the next try
 		}
 	}
-	r.hellos.resend(now, n, how)
-	if failure != nil && dialling && len(r.hellos.pending) == 0 {
+	for _, pt := range waiting[:min(n, len(waiting))] {
+		if pt.lastHello() < now {
+			pt.sendHello(now, size, suspect)
+		}
+	}
+	if failure != nil && dialling && len(r.pendingPorts()) == 0 {
 		r.waiters.refuse(now, failure)
 	}
 }

@@ -8,7 +8,8 @@ import (
 )
 
 const (
-	// refusalMemory is how long an ICMP error stands for those that its host holds back.
+	// refusalMemory is how long an ICMP error is remembered. A host limits the rate of its
+	// errors, so the next dials may get none.
 	refusalMemory = 3 * time.Second
 	// balancerMemory is how long an address is known to have several instances.
 	balancerMemory = time.Minute
@@ -30,13 +31,14 @@ type history struct {
 	balancedUntil time.Duration
 
 	dial   backoff // of hellos for dials
-	silent bool    // the latest of those are unanswered, so the next dial continues the backoff
+	silent bool    // the latest are unanswered, so the next dial continues the backoff
 }
 
 func (h *history) refuse(now time.Duration, cause error, rtt time.Duration) {
 	h.refusal, h.refusalRTT, h.refusedUntil = cause, rtt, now+refusalMemory
 }
 
+// stale reports that the history no longer says anything.
 func (h *history) stale(now time.Duration) bool {
 	return now >= max(h.refusedUntil, h.balancedUntil) && (!h.silent || now > h.dial.at+time.Second)
 }
@@ -49,16 +51,4 @@ func (m *Memory) ring(local netip.Addr) *socketRing {
 		m.rings[local] = new(socketRing)
 	}
 	return m.rings[local]
-}
-
-// take removes and returns the history of addr, which may be blank or stale.
-func (m *Memory) take(addr netip.AddrPort) history {
-	defer m.histories.Delete(addr)
-	return m.histories.Get(addr)
-}
-
-func (m *Memory) keep(now time.Duration, addr netip.AddrPort, h history) {
-	if !h.stale(now) {
-		m.histories.Put(addr, h, func(h history) bool { return h.stale(now) })
-	}
 }

@@ -2,9 +2,6 @@ package client
 
 import (
 	"cmp"
-	"context"
-	"log/slog"
-	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -15,37 +12,36 @@ import (
 const (
 	// maxPorts bounds the ports of one dialled address.
 	maxPorts = ringSize + maxFresh
-	// helloMemory is how many of a port's latest hellos can be told apart, by the
-	// low bits of their IDs, so that an answer gives the round trip.
+	// helloMemory is how many of a port's latest hellos have IDs of their own. An answer
+	// repeats the ID, and so gives the round trip.
 	helloMemory = 4
 )
 
-// portState is a step in a port's life, which runs in this order.
+// portState is a step in a port's life. The package comment describes them.
 type portState uint8
 
 const (
-	// A pending port has sent a hello, and belongs to a helloSet.
 	pending portState = iota
-	// An active port is a path of a session.
+	answered
 	active
-	// A retired port has lost its slot to another. It stays open until the server has
-	// acknowledged that, since a closed port would suggest that we are dead.
+	// A retired port stays open until the server has acknowledged the slot's new route.
+	// Before that, the ICMP error from a closed port would suggest that we are dead.
 	retired
 )
 
 // A port is one four-tuple: a socket, as it is used with one server address.
 type port struct {
-	state  portState
+	remote *remote
 	socket *socket
 	target *target
+	state  portState
 
-	hellos  *helloSet // that opened it
-	fresh   bool      // its number was new then
-	firstID uint64    // of its hellos
-	sent    int
-	sentAt  [helloMemory]time.Duration
+	newNumber bool   // the socket got its port number for this port, so no load balancer knew it
+	firstID   uint64 // of its hellos
+	sent      int    // hellos
+	sentAt    [helloMemory]time.Duration
 
-	session *session // nil while it is pending
+	session *session // that it is a path of, or whose direct address it tries; otherwise nil
 	slot    int
 }
 
@@ -65,8 +61,8 @@ func (pt *port) roundTrip(now time.Duration, id uint64) time.Duration {
 	return max(now-pt.sentAt[id-pt.firstID], 0)
 }
 
-// portKey is a four-tuple. It leaves out the zone, which has several spellings, so
-// two links' servers of one address take different sockets.
+// portKey is a four-tuple. It leaves out the IPv6 zone, which has several spellings. So
+// servers that have the same address on two links never share a socket.
 type portKey struct {
 	ip     [16]byte
 	socket engine.SocketID
@@ -77,69 +73,83 @@ func keyOf(r engine.Route) portKey {
 	return portKey{r.Remote.Addr().As16(), r.Socket, uint32(r.Remote.Port())}
 }
 
-// portTable is all ports of a client.
-type portTable struct {
-	core    *engine.Core
-	sockets socketPool
-	rand    *rand.Rand
-	byKey   map[portKey]*port
-	warnAt  time.Duration
-}
-
-func newPortTable(core *engine.Core, host Host, memory *Memory) portTable {
-	return portTable{core: core, sockets: socketPool{host: host, memory: memory}, byKey: make(map[portKey]*port)}
-}
-
-func (t *portTable) find(r engine.Route) *port { return t.byKey[keyOf(r)] }
-
-func (t *portTable) warn(now time.Duration, err error) {
-	if err != nil && now >= t.warnAt {
-		t.warnAt = now + time.Minute
-		t.core.Config.Logger.LogAttrs(context.Background(), slog.LevelWarn, "cannot open a source port", slog.String("error", err.Error()))
-	}
-}
-
-// portSet is the ports of one dialled address, with those to its direct addresses. No two
-// share a socket: they may lead to one host, and a NAT could not tell their answers apart.
-type portSet struct {
-	*portTable
-	inUse []*socket
-}
-
-// open returns a further port to t, or nil. It tries a fresh socket first if preferFresh
-// is set, and otherwise when the ring has none left.
-func (ps *portSet) open(now time.Duration, t *target, preferFresh bool, maxSpare int) (_ *port, err error) {
-	if len(ps.inUse) >= maxPorts {
+// openPort returns a further port to t, or nil. It tries a fresh socket first if preferFresh
+// is set, and otherwise only when the ring has none left. For maxSpare, see freshSocket.
+func (r *remote) openPort(now time.Duration, t *target, preferFresh bool, maxSpare int) (_ *port, err error) {
+	if len(r.ports) >= maxPorts {
 		return nil, nil
 	}
 	var s *socket
+	cl := r.cl
 	if preferFresh {
-		s, _ = ps.sockets.takeFresh(now, t, maxSpare) // the ring may do instead
+		s, _ = cl.freshSocket(now, t, maxSpare) // the ring may do instead
 	}
 	if s == nil {
-		s, err = ps.sockets.takeShared(now, t, func(s *socket) bool {
-			return slices.Contains(ps.inUse, s) || ps.find(engine.Route{Socket: s.id, Remote: t.remote}) != nil
+		// No two ports of a remote share a socket. Their targets may lead to one host, and
+		// a NAT could then not tell the answers apart.
+		s, err = cl.sharedSocket(now, t, func(s *socket) bool {
+			return slices.ContainsFunc(r.ports, func(pt *port) bool { return pt.socket == s }) ||
+				cl.ports[keyOf(engine.Route{Socket: s.id, Remote: t.remote})] != nil
 		})
 	}
 	if s == nil && err == nil {
-		s, err = ps.sockets.takeFresh(now, t, maxSpare)
+		s, err = cl.freshSocket(now, t, maxSpare)
 	}
-	if ps.warn(now, err); s == nil {
+	if err != nil && now >= cl.warnAt {
+		cl.warnAt = now + time.Minute
+		cl.Config.Logger.Warn("cannot open a source port", "error", err.Error())
+	}
+	if s == nil {
 		return nil, err
 	}
-	pt := &port{socket: s, target: t, fresh: s.numberedAt == now, firstID: ps.rand.Uint64()}
-	ps.inUse, ps.byKey[keyOf(pt.route())] = append(ps.inUse, s), pt
+	pt := &port{remote: r, socket: s, target: t, newNumber: s.numberedAt == now, firstID: cl.rand.Uint64()}
+	r.ports, cl.ports[keyOf(pt.route())] = append(r.ports, pt), pt
 	return pt, nil
 }
 
-func (ps *portSet) close(pt *port) {
-	ps.inUse = remove(ps.inUse, pt.socket)
-	delete(ps.byKey, keyOf(pt.route()))
-	ps.sockets.release(pt.socket, ps.core.SendQueued)
+// closePorts closes the ports that match.
+func (r *remote) closePorts(match func(*port) bool) {
+	r.ports = slices.DeleteFunc(r.ports, func(pt *port) bool {
+		if !match(pt) {
+			return false
+		}
+		delete(r.cl.ports, keyOf(pt.route()))
+		r.cl.releaseSocket(pt.socket)
+		return true
+	})
 }
 
-func remove[T comparable](list []T, item T) []T {
-	return slices.DeleteFunc(list, func(o T) bool { return o == item })
+// expirePorts closes the ports that have waited so long for an answer, and the retired ones
+// that the server no longer uses. It returns when the next wait will be over.
+func (r *remote) expirePorts(now, wait time.Duration) time.Duration {
+	next := engine.Never
+	r.closePorts(func(pt *port) bool {
+		at := pt.lastHello() + wait
+		if pt.state == pending && at > now {
+			next = min(next, at)
+		}
+		return pt.state == pending && at <= now || pt.state == retired && !pt.session.Path(pt.slot).Joining()
+	})
+	return next
+}
+
+// pendingPorts returns the ports that wait for an answer from the dialled address, in the
+// order of their latest hellos.
+func (r *remote) pendingPorts() (ports []*port) {
+	for _, pt := range r.ports {
+		if pt.session == nil && pt.state == pending {
+			ports = append(ports, pt)
+		}
+	}
+	slices.SortStableFunc(ports, func(a, b *port) int { return cmp.Compare(a.lastHello(), b.lastHello()) })
+	return ports
+}
+
+// sendHello sends a hello of so many bytes. For suspect, see [engine.Batch].
+func (pt *port) sendHello(now time.Duration, size int, suspect bool) {
+	try := pt.sent % helloMemory
+	pt.sent, pt.sentAt[try] = pt.sent+1, now
+	pt.remote.cl.SendPadded(pt.route(), &framing.Header{Type: framing.TypeHello, ID: pt.firstID + uint64(try)}, size, suspect)
 }
 
 // answer is a cookie that a hello has brought.
@@ -149,70 +159,28 @@ type answer struct {
 	rtt   time.Duration
 }
 
-// helloOwner hears what becomes of the ports of a helloSet.
-type helloOwner interface {
-	// onCookie reports whether it has made the port a path. Otherwise the port is closed.
-	onCookie(now time.Duration, pt *port, a answer) bool
-	// onRefusal tells of an ICMP error or another wire version. The port is closed already.
-	onRefusal(now time.Duration, pt *port, cause error, rtt time.Duration)
+// onCookie handles the answer to a hello, and closes the port unless a session takes it.
+func (pt *port) onCookie(now time.Duration, arrival engine.Arrival, h *framing.Header) {
+	a := answer{*h, pt.route(), pt.roundTrip(min(arrival.At, now), h.ID)}
+	a.route.Local, a.route.LocalPort = cmp.Or(arrival.Route.Local, pt.socket.local.Addr()), pt.socket.local.Port()
+	if pt.state = answered; pt.target.direct != nil {
+		pt.target.direct.onCookie(now, pt, a)
+	} else {
+		pt.remote.onCookie(now, pt, a)
+	}
+	pt.remote.closePorts(func(o *port) bool { return o.state == answered })
 }
 
-// helloSet is the pending ports to one address.
-type helloSet struct {
-	ports   *portSet
-	owner   helloOwner
-	pending []*port // by their latest hello, oldest first
-}
-
-// hello says how to send one.
-type hello struct {
-	size    int
-	suspect bool // see [engine.Batch]
-}
-
-// send sends a hello from a port that is new, or is no longer in the list.
-func (hs *helloSet) send(now time.Duration, pt *port, how hello) {
-	try := pt.sent % helloMemory
-	pt.hellos, pt.sent, pt.sentAt[try] = hs, pt.sent+1, now
-	hs.pending = append(hs.pending, pt)
-	h := framing.Header{Type: framing.TypeHello, ID: pt.firstID + uint64(try)}
-	hs.ports.core.SendPadded(pt.route(), &h, max(how.size, framing.HelloSize), how.suspect)
-}
-
-// resend repeats up to n hellos, those that have waited longest.
-func (hs *helloSet) resend(now time.Duration, n int, how hello) {
-	for ; n > 0 && len(hs.pending) > 0 && hs.pending[0].lastHello() < now; n-- {
-		hs.send(now, hs.take(hs.pending[0]), how)
+// onRefusal closes a port whose hello has brought an ICMP error, or news of another wire version.
+func (pt *port) onRefusal(now time.Duration, id uint64, cause error) {
+	pt.remote.closePorts(func(o *port) bool { return o == pt })
+	if pt.target.direct == nil {
+		pt.remote.onRefusal(now, pt, cause, pt.roundTrip(now, id))
+	} else if isRefusal(cause) {
+		pt.target.direct.onRefusal(now)
 	}
 }
 
-func (hs *helloSet) take(pt *port) *port {
-	hs.pending = remove(hs.pending, pt)
-	return pt
-}
-
-// expire closes the ports that have waited so long, and returns when the next one will have.
-func (hs *helloSet) expire(now, wait time.Duration) time.Duration {
-	for len(hs.pending) > 0 {
-		if at := hs.pending[0].lastHello() + wait; at > now {
-			return at
-		}
-		hs.ports.close(hs.take(hs.pending[0]))
-	}
-	return engine.Never
-}
-
-func (hs *helloSet) closeAll() { hs.expire(engine.Never, 0) }
-
-func (hs *helloSet) onCookie(now time.Duration, a engine.Arrival, pt *port, h *framing.Header) {
-	route := pt.route()
-	route.Local, route.LocalPort = cmp.Or(a.Route.Local, pt.socket.local.Addr()), pt.socket.local.Port()
-	if !hs.owner.onCookie(now, hs.take(pt), answer{*h, route, pt.roundTrip(min(a.At, now), h.ID)}) {
-		hs.ports.close(pt)
-	}
-}
-
-func (hs *helloSet) onRefusal(now time.Duration, pt *port, id uint64, cause error) {
-	hs.ports.close(hs.take(pt))
-	hs.owner.onRefusal(now, pt, cause, pt.roundTrip(now, id))
+func remove[T comparable](list []T, item T) []T {
+	return slices.DeleteFunc(list, func(o T) bool { return o == item })
 }

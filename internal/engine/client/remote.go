@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cloudburst/cloudburst/framing"
 	"github.com/cloudburst/cloudburst/internal/engine"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
 )
@@ -18,37 +19,42 @@ const linger = time.Second
 // A remote is a client's state for one dialled address. Behind that there may be many
 // instances, and it keeps a session with each that it finds.
 type remote struct {
-	cl       *Client
-	addr     netip.AddrPort
-	history  history
-	targets  targetSet
-	ports    portSet
-	hellos   helloSet
-	schedule helloSchedule
-	waiters  waitList
+	cl      *Client
+	addr    netip.AddrPort
+	history history
+	targets targetSet
+	ports   []*port // all that are open, with those to direct addresses
+	waiters waitList
 
 	sessions []*session
 	balanced bool // two instances have been seen at once
 	turn     int  // breaks ties between sessions
 
+	// These limit the hellos; see hellos.go. The backoff for dials is in the history.
+	recovery, widening backoff
+	discovery          timer.Bucket
+	directHellos       timer.Bucket  // for the direct addresses of all sessions
+	freshAt            time.Duration // when the address may next have a fresh socket
+
 	timer    timer.Timer
 	due      time.Duration // when the next flush should be
-	awake    bool          // it is in the client's queue
 	reviewAt time.Duration // sessions that run before this do not wake it
-	closeAt  time.Duration // 0 while it is in use
+	closeAt  time.Duration // when it will have been unused for long enough; 0 while it is in use
 }
 
-func newRemote(cl *Client, addr netip.AddrPort, h history) *remote {
-	r := &remote{cl: cl, addr: addr, history: h, targets: newTargetSet(&cl.Config, addr), due: engine.Never}
-	r.ports.portTable, r.hellos = &cl.ports, helloSet{ports: &r.ports, owner: r}
-	return r
-}
-
+// wake has the next Flush visit the remote, unless it is closed.
 func (r *remote) wake() {
-	if !r.awake {
-		r.awake = true
-		r.cl.awake.Push(r)
+	if r.cl.remotes[r.addr] == r {
+		r.cl.timers.Reset(&r.timer, r, 0)
 	}
+}
+
+// width returns how many paths a session should have, given how many it would like.
+func (r *remote) width(wanted int) int {
+	if r.targets.explicit {
+		wanted = min(len(r.targets.list), framing.MaxPaths)
+	}
+	return cmp.Or(r.cl.Config.Paths, wanted)
 }
 
 // has reports whether any session is in the given state, or a better one.
@@ -61,55 +67,54 @@ func (r *remote) needsSession() bool {
 	return r.waiters.approaching() || r.waiters.waiting() && !r.has(silent)
 }
 
-// await readies the wait list for one more caller, and returns it.
-func (r *remote) await(now time.Duration) *waitList {
+// addDial has a dial wait for a session.
+func (r *remote) addDial(now time.Duration, d dial) {
+	r.startWait(now)
+	r.waiters.dials = append(r.waiters.dials, d)
+}
+
+// startWait readies the wait list and the hellos for one more caller.
+func (r *remote) startWait(now time.Duration) {
 	r.excusePause(now)
 	w, first := &r.waiters, !r.waiters.waiting()
 	if first || w.state == unanswered {
 		w.restart(now + r.cl.Config.PeerTimeout)
 	}
+	// Dials to a silent address share one backoff, but the first to wait gets a hello at once.
 	h := &r.history
 	if first && !h.silent {
 		h.dial = backoff{}
 	} else if first || w.refusals > 0 {
 		h.dial.at = min(h.dial.at, now)
 	}
+	// Loopback does not limit its ICMP errors, so there is nothing to presume there.
 	if first && now < h.refusedUntil && !r.addr.Addr().IsLoopback() {
-		w.presumeRefusal(now, h.refusal, h.refusalRTT)
+		w.state, w.deadline, w.err = refusedEarlier, now+presumeAfter+4*h.refusalRTT, h.refusal
 	}
-	r.cl.waiting[r], r.due = struct{}{}, now
+	r.due = now
 	r.wake()
-	return w
 }
 
-// excusePause takes the time by which the timer is overdue off the callers' wait.
+// excusePause extends the callers' wait by the time for which the timer is overdue, since this
+// process did not run meanwhile. Its caller must then set r.due.
 func (r *remote) excusePause(now time.Duration) {
-	if now > r.due {
-		r.waiters.postpone(now - r.due)
-		r.due = now
+	if now > r.due && r.waiters.state != refused {
+		r.waiters.deadline += now - r.due
 	}
 }
 
 // flush serves callers, sends hellos, and sets the next deadline.
 func (r *remote) flush(now time.Duration) {
-	defer func() { r.awake = false }()
-	if r.cl.remotes[r.addr] != r {
-		return // it was closed
-	}
 	r.excusePause(now)
-	r.reviewAt = now + engine.PathProbeInterval
+	r.due, r.reviewAt = now, now+engine.PathProbeInterval
 	if r.assignDials(now); r.needsSession() && r.history.dial.due(now) && r.history.dial.rounds == 0 {
 		if err := r.targets.checkRoute(r.cl.host); err != nil { // an unconnected socket would not tell
 			r.waiters.fail(err)
 		}
 	}
-	next := min(r.maintainPorts(now), r.waiters.expire(now, len(r.hellos.pending)))
-	held := r.waiters.holdsRemote()
-	if !held {
-		delete(r.cl.waiting, r)
-	}
+	next := min(r.maintainPorts(now), r.waiters.expire(now, len(r.pendingPorts())))
 	switch {
-	case held || slices.ContainsFunc(r.sessions, (*session).used):
+	case r.waiters.holdsRemote() || slices.ContainsFunc(r.sessions, (*session).used):
 		r.closeAt = 0
 	case len(r.sessions) == 0 || r.closeAt != 0 && now >= r.closeAt:
 		r.close(now)
@@ -118,8 +123,8 @@ func (r *remote) flush(now time.Duration) {
 		r.closeAt = cmp.Or(r.closeAt, now+linger)
 		next = min(next, r.closeAt)
 	}
-	r.due = next
-	r.cl.timers.Reset(&r.timer, r, next)
+	r.due = max(next, now+1)
+	r.cl.timers.Reset(&r.timer, r, r.due)
 }
 
 // assignDials gives waiting dials to sessions. It first takes dials back from an instance
@@ -152,47 +157,50 @@ func (r *remote) open(d dial) bool {
 		return false
 	}
 	if best.nextConn == 0 && !slices.ContainsFunc(r.sessions, func(s *session) bool { return s != best && s.state() <= silent }) {
-		r.schedule.widen = backoff{} // a server's successor gets its paths at once
+		r.widening = backoff{} // a server's successor gets its paths at once
 	}
 	best.open(d)
 	return true
 }
 
-// onCookie implements helloOwner.
-func (r *remote) onCookie(now time.Duration, pt *port, a answer) bool {
+// onCookie offers a port to the session with the instance that has answered it, and first
+// starts that session if there is none.
+func (r *remote) onCookie(now time.Duration, pt *port, a answer) {
 	r.wake()
 	r.history.silent, r.history.refusedUntil = false, 0
 	if r.waiters.state == refusedEarlier {
 		r.waiters.restart(now + r.cl.Config.PeerTimeout)
 	}
 	if r.targets.onAnswer(a.Instance) {
-		r.hellos.closeAll()
+		r.closePorts(func(o *port) bool { return o.session == nil })
 		r.history.dial = backoff{}
-		return false
+		return
 	}
 	if a.Closing {
 		r.refuse(now, pt, engine.ErrRefused, a.rtt)
 	}
 	i := slices.IndexFunc(r.sessions, func(s *session) bool { return s.instance == a.Instance })
 	if i < 0 && a.Closing {
-		return false
+		return
 	} else if i < 0 {
-		r.schedule.discover = timer.Bucket{}
+		r.discovery = timer.Bucket{}
 		i, r.sessions = len(r.sessions), append(r.sessions, newSession(now, r, a))
 	}
-	// An instance that has been silent since s was found may be this server before a restart.
+	// Another instance shows a load balancer only if it has been heard since s was found.
+	// Otherwise it may be the same server before a restart.
 	s := r.sessions[i]
 	r.balanced = r.balanced || slices.ContainsFunc(r.sessions, func(o *session) bool { return o != s && o.PathManager.Heard() >= s.foundAt })
 	if r.balanced {
 		r.history.balancedUntil = now + balancerMemory
 	}
-	if len(r.sessions) > 1 {
-		r.ports.sockets.markNeeded(pt.socket)
+	pt.socket.needed = pt.socket.needed || len(r.sessions) > 1
+	if s.closing, s.rerouted = a.Closing, false; !s.evacuating() || s.PathManager.AllPathsDown() {
+		dialled := s.PathManager.Slots() &^ s.directSlots()
+		s.addPath(now, pt, a, s.badPaths(now)&dialled, dialled.Len() < r.width(s.WantedPaths()))
 	}
-	return s.onDialledCookie(now, pt, a)
 }
 
-// onRefusal implements helloOwner.
+// onRefusal handles an ICMP error, or news of another wire version, for a hello.
 func (r *remote) onRefusal(now time.Duration, pt *port, cause error, rtt time.Duration) {
 	if r.history.silent = false; !errors.Is(cause, engine.ErrVersion) {
 		r.history.refuse(now, cause, rtt)
@@ -201,37 +209,17 @@ func (r *remote) onRefusal(now time.Duration, pt *port, cause error, rtt time.Du
 	r.wake()
 }
 
-// refuse notes that a port has turned out, after rtt, not to serve the callers. A load
-// balancer may have tied a port that was used before to a backend that is leaving, so
-// fresh ports then get a try.
+// refuse tells the callers that a port was refused, rtt after its hello. If the port's number
+// was used before, a load balancer may have tied it to a backend that is leaving. The callers
+// then wait one more round trip, in which fresh sockets get a try.
 func (r *remote) refuse(now time.Duration, pt *port, cause error, rtt time.Duration) {
 	switch r.history.dial.at = now + minorityGrace; {
 	case !r.needsSession():
-	case pt.fresh || !isRefusal(cause):
+	case pt.newNumber || !isRefusal(cause):
 		r.waiters.refuse(now, cause)
 	case r.waiters.refuse(now+min(rtt, timer.MaxBackoff), cause):
 		r.sendHellos(now, fewPorts, fewPorts, false)
 	}
-}
-
-// onSessionFlush follows each flush of a session.
-func (r *remote) onSessionFlush(now time.Duration, s *session) {
-	if now >= r.reviewAt || r.waiters.waiting() || !s.used() && r.closeAt == 0 {
-		r.wake()
-	}
-}
-
-// replacePathsNow has the next flush send hellos for bad paths, whatever the backoff.
-func (r *remote) replacePathsNow() {
-	r.schedule.widen = backoff{}
-	r.wake()
-}
-
-func (r *remote) onSessionEnd(s *session) {
-	if r.sessions = remove(r.sessions, s); s.Validating && len(r.sessions) < 2 {
-		r.balanced = false // a restart can look like a second instance
-	}
-	r.wake()
 }
 
 // close fails the callers, leaves the sessions, and forgets all but the history.
@@ -240,9 +228,10 @@ func (r *remote) close(now time.Duration) {
 		r.sessions[0].Leave(now)
 	}
 	r.waiters.fail(engine.ErrReset)
-	r.hellos.closeAll()
-	r.cl.memory.keep(now, r.addr, r.history)
+	r.closePorts(func(*port) bool { return true })
+	if !r.history.stale(now) {
+		r.cl.memory.histories.Put(r.addr, r.history, func(h history) bool { return h.stale(now) })
+	}
 	r.cl.timers.Stop(&r.timer)
 	delete(r.cl.remotes, r.addr)
-	delete(r.cl.waiting, r)
 }

@@ -39,8 +39,7 @@ type session struct {
 	rerouted bool          // a path to the dialled address has stopped leading here
 	icmpAt   time.Duration // of the latest ICMP error
 
-	ports   []*port // the active ones, by slot
-	retired []*port
+	ports   []*port          // the active ones, by slot
 	directs []*directAddress // in the order in which the server named them; at most two
 
 	nextConn uint64
@@ -68,13 +67,14 @@ func (s *session) state() sessionState {
 	return answering
 }
 
-// onlyICMPErrors reports that nothing else answers our packets. The server's own may
-// still arrive, and do not show that a dial would.
+// onlyICMPErrors reports that our packets bring ICMP errors, and no ACKs. The server's own
+// packets may still arrive, but they do not show that a dial would reach it.
 func (s *session) onlyICMPErrors() bool {
 	return s.icmpAt > s.PathManager.LastAck() && s.PathManager.AllPathsDown()
 }
 
-// canOpen reports whether the server could tell another connection from an old one.
+// canOpen reports whether the next connection number is within [engine.OpenSpan] of the
+// oldest that is still opening.
 func (s *session) canOpen() bool {
 	for s.opening.Len() > 0 && !s.IsOpening(s.opening.At(0).conn) {
 		s.opening.Pop()
@@ -106,7 +106,7 @@ func (s *session) OnOpenFailed(c *stream.Conn, err error) (withdrawn bool) {
 	}
 	s.closing = s.closing || isRefusal(err)
 	s.Conns.Withdraw(c)
-	s.remote.await(s.remote.cl.now).addDial(d)
+	s.remote.addDial(s.remote.cl.now, d)
 	return true
 }
 
@@ -119,28 +119,23 @@ func (s *session) OnUnknownConn(stop *framing.Stop) *stream.Conn {
 // Draining is false for a client.
 func (*session) Draining() bool { return false }
 
-// OnFlush closes the retired ports that the server no longer uses.
+// OnFlush has the remote review its ports now and then, and at once if callers wait or the
+// last connection has ended.
 func (s *session) OnFlush(now time.Duration) {
-	s.retired = slices.DeleteFunc(s.retired, func(pt *port) bool {
-		joined := !s.Path(pt.slot).Joining()
-		if joined {
-			s.remote.ports.close(pt)
-		}
-		return joined
-	})
-	s.remote.onSessionFlush(now, s)
+	if r := s.remote; now >= r.reviewAt || r.waiters.waiting() || !s.used() && r.closeAt == 0 {
+		r.wake()
+	}
 }
 
-// OnEnd closes all ports.
+// OnEnd closes the session's ports, and forgets it.
 func (s *session) OnEnd(time.Duration) {
-	for _, pt := range slices.Concat(s.ports, s.retired) {
-		s.remote.ports.close(pt)
+	r := s.remote
+	r.closePorts(func(pt *port) bool { return pt.session == s })
+	delete(r.cl.sessions, s.ID)
+	if r.sessions = remove(r.sessions, s); s.Validating && len(r.sessions) < 2 {
+		r.balanced = false // a restart can look like a second instance
 	}
-	for _, d := range s.directs {
-		d.hellos.closeAll()
-	}
-	delete(s.remote.cl.sessions, s.ID)
-	s.remote.onSessionEnd(s)
+	r.wake()
 }
 
 // onControl handles a Cookie, Reset or Version packet with the session's ID.
@@ -158,7 +153,7 @@ func (s *session) onControl(now time.Duration, pt *port, h *framing.Header) {
 
 // onICMPError handles an error for a path. Proven says that it is unlikely to be forged.
 func (s *session) onICMPError(now time.Duration, pt *port, cause error, proven bool) {
-	if s.icmpAt = now; pt.hellos == &s.remote.hellos {
+	if s.icmpAt = now; pt.target.direct == nil {
 		s.remote.history.refuse(now, cause, s.MinRTT())
 	}
 	// As with TCP, no other error ends a connection: routes heal.
@@ -177,9 +172,10 @@ func (s *session) onPathUnreachable(now time.Duration, pt *port) {
 	}
 	direct := s.directSlots()
 	s.rerouted = s.rerouted || !direct.Has(pt.slot)
-	s.remote.replacePathsNow()
-	// That the dialled address has moved on says nothing against a direct path that works.
-	// Only that one is checked, since a host has few ICMP errors to spare.
+	s.remote.widening = backoff{} // look for a replacement at once
+	s.remote.wake()
+	// A direct path can go on working when the dialled address leads elsewhere. If we have
+	// one, we ping only that, since a host limits the rate of its ICMP errors.
 	if i := slices.IndexFunc(s.ports, func(o *port) bool { return direct.Has(o.slot) && s.Path(o.slot).Up() }); i >= 0 && !direct.Has(pt.slot) {
 		s.SendPing(now, i, true)
 	} else {
@@ -220,34 +216,16 @@ func (s *session) missingPaths(now time.Duration) int {
 // instance answers only on fresh sockets, they stop counting as spare: a balancer may be
 // unable to tell this address from another that uses the ring and has the same backend.
 func (s *session) keepFreshSockets() {
-	if s.Confirmed && !slices.ContainsFunc(s.ports, func(pt *port) bool { return pt.socket.kind == uncounted }) {
+	if s.Confirmed && !slices.ContainsFunc(s.ports, func(pt *port) bool { return !slices.Contains(s.remote.cl.fresh, pt.socket) }) {
 		for _, pt := range s.ports {
-			s.remote.ports.sockets.markNeeded(pt.socket)
+			pt.socket.needed = true
 		}
 	}
-}
-
-func (s *session) countGoodPaths(now time.Duration, load map[*target]int) {
-	bad := s.badPaths(now)
-	for slot, pt := range s.ports {
-		if !bad.Has(slot) {
-			load[pt.target]++
-		}
-	}
-}
-
-// onDialledCookie takes a port to the dialled address, and reports whether it is a path now.
-func (s *session) onDialledCookie(now time.Duration, pt *port, a answer) bool {
-	if s.closing, s.rerouted = a.Closing, false; s.evacuating() && !s.PathManager.AllPathsDown() {
-		return false
-	}
-	dialled := s.PathManager.Slots() &^ s.directSlots()
-	return s.addPath(now, pt, a, s.badPaths(now)&dialled, dialled.Len() < s.remote.width(s.WantedPaths()))
 }
 
 // addPath puts a port into one of the given slots, if possible one that led to the same
-// target. If there is none, it takes a free slot if mayGrow is set. It reports whether it did either.
-func (s *session) addPath(now time.Duration, pt *port, a answer, slots paths.Mask, mayGrow bool) bool {
+// target. If there is none, it takes a free slot if mayGrow is set.
+func (s *session) addPath(now time.Duration, pt *port, a answer, slots paths.Mask, mayGrow bool) {
 	slot := slices.IndexFunc(s.ports, func(o *port) bool { return slots.Has(o.slot) && o.target == pt.target })
 	if slot < 0 {
 		slot = slices.IndexFunc(s.ports, func(o *port) bool { return slots.Has(o.slot) })
@@ -255,17 +233,17 @@ func (s *session) addPath(now time.Duration, pt *port, a answer, slots paths.Mas
 	switch {
 	case slot >= 0:
 		s.ports[slot].state = retired
-		s.retired, s.ports[slot] = append(s.retired, s.ports[slot]), pt
+		s.ports[slot] = pt
 	case mayGrow && len(s.ports) < framing.MaxPaths:
 		slot, s.ports = len(s.ports), append(s.ports, pt)
 	default:
-		return false
+		return
 	}
 	pt.state, pt.session, pt.slot = active, s, slot
-	// Until the server has spoken no path is known to be up, and a handshake too goes on several.
+	// Before the server's first packet no ACK can have shown a path to be up, so all count as up.
+	// The STOP that opens a connection is repeated on the first few, in case one loses it.
 	if s.SetRoute(now, slot, a.route, !s.Confirmed); !s.Confirmed && slot > 0 && slot < 3 {
 		s.Conns.Repeat(slot + 1)
 	}
 	s.Join(now, slot, a.Cookie)
-	return true
 }

@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/cloudburst/cloudburst/framing"
 	"github.com/cloudburst/cloudburst/internal/engine"
 )
 
@@ -13,49 +12,36 @@ import (
 type target struct {
 	local  netip.Addr // zero: the host chooses
 	remote netip.AddrPort
-	picked int // times
-	tried  int // places of the socket ring
-	start  int // the first of them
+	direct *directAddress // nil if it stands for the dialled address
+	picked int            // how often it was chosen for a port
+	start  int            // the place in the socket ring where it began
+	tried  int            // how many places it has tried from there
 }
-
-// nextPlace walks through the ring, so that successive ports take different routes.
-func (t *target) nextPlace(ring *socketRing) int {
-	if t.tried++; t.tried == 1 {
-		t.start = ring.leastUsed()
-	}
-	return (t.start + t.tried - 1) % ringSize
-}
-
-// routeCheck is how far a targetSet has got in finding out whether its explicit routes
-// lead to the server that was dialled.
-type routeCheck uint8
-
-const (
-	checked       routeCheck = iota // or there is no need
-	askingDialled                   // which instance answers at the dialled address?
-	askingRoutes                    // does the same one answer on the routes?
-)
 
 // targetSet is where the ports for a dialled address lead.
+//
+// Explicit routes that do not mention that address may belong to another server. They are
+// checked in two steps: we ask the dialled address for its instance, and then ask over the
+// routes. If another instance answers there, we go back to the dialled address.
 type targetSet struct {
 	list     []*target
-	explicit bool // the list comes from Config.Routes
-	check    routeCheck
-	instance uint64    // of the dialled address, while askingRoutes
-	other    []*target // during the check, the list that is not in use
+	explicit bool      // the list comes from Config.Routes
+	other    []*target // during the check, the list that is not in use; otherwise nil
+	instance uint64    // that answered in the first step
 }
 
 func newTargetSet(cfg *engine.Config, addr netip.AddrPort) targetSet {
 	plain := expand(cfg, addr, []engine.AddrPair{{}})
-	routes := engine.RoutesFor(cfg.Routes, addr.Addr())
-	if len(routes) == 0 {
-		return targetSet{list: plain}
+	// Routes that are meant for this address take precedence over those for any address.
+	own := slices.DeleteFunc(slices.Clone(cfg.Routes), func(r engine.AddrPair) bool { return !r.For.Contains(addr.Addr().WithZone("")) })
+	general := slices.DeleteFunc(slices.Clone(cfg.Routes), func(r engine.AddrPair) bool { return r.For.IsValid() })
+	switch {
+	case len(own) > 0:
+		return targetSet{list: expand(cfg, addr, own), explicit: true}
+	case slices.ContainsFunc(general, func(r engine.AddrPair) bool { return cmp.Or(r.Remote, addr.Addr()) == addr.Addr() }):
+		return targetSet{list: expand(cfg, addr, general), explicit: true}
 	}
-	// Routes that neither name the dialled address nor are meant for it may belong to another server.
-	if !slices.ContainsFunc(routes, func(r engine.AddrPair) bool { return r.For.IsValid() || cmp.Or(r.Remote, addr.Addr()) == addr.Addr() }) {
-		return targetSet{list: plain, other: expand(cfg, addr, routes), check: askingDialled}
-	}
-	return targetSet{list: expand(cfg, addr, routes), explicit: true}
+	return targetSet{list: plain, other: expand(cfg, addr, general)}
 }
 
 // expand returns a target for each route and server port.
@@ -68,26 +54,18 @@ func expand(cfg *engine.Config, addr netip.AddrPort, routes []engine.AddrPair) (
 	return targets
 }
 
-// onAnswer advances the check, and reports whether the list has changed.
+// onAnswer advances the check of the routes, and reports whether the list has changed.
 func (ts *targetSet) onAnswer(instance uint64) (changed bool) {
 	switch {
-	case ts.check == askingDialled:
-		*ts = targetSet{list: ts.other, other: ts.list, explicit: true, check: askingRoutes, instance: instance}
-		return true
-	case ts.check == askingRoutes && instance != ts.instance:
+	case ts.other == nil || ts.explicit && instance == ts.instance:
+		ts.other = nil
+		return false
+	case ts.explicit:
 		*ts = targetSet{list: ts.other}
-		return true
+	default:
+		*ts = targetSet{list: ts.other, other: ts.list, explicit: true, instance: instance}
 	}
-	ts.check = checked
-	return false
-}
-
-// width returns how many paths a session should have, given what it would like.
-func (ts *targetSet) width(cfg *engine.Config, wanted int) int {
-	if ts.explicit {
-		wanted = min(len(ts.list), framing.MaxPaths)
-	}
-	return cmp.Or(cfg.Paths, wanted)
+	return true
 }
 
 // pick returns the target with the least load, and counts one more there. Targets take

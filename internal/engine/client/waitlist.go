@@ -1,21 +1,23 @@
 package client
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/engine/stream"
 )
 
 const (
 	// refusalGrace is how long a dial waits for its other ports after most were
 	// refused. Behind a load balancer they may reach a backend that is up.
 	refusalGrace = 50 * time.Millisecond
-	// minorityGrace is the same after a few were, as by one router of several.
+	// minorityGrace replaces it if only a few were refused, perhaps by one router of several.
 	minorityGrace = 250 * time.Millisecond
-	// presumeAfter is how long, beyond some round trips, a server that has just
-	// refused may stay silent before it is taken to refuse still. Linux sends a
-	// host six ICMP errors, and then only one a second.
+	// presumeAfter, plus four round trips, is how long a dial waits for a server that has
+	// just refused another. It then presumes a refusal, because Linux sends a host only
+	// six ICMP errors at once, and then one a second.
 	presumeAfter = 100 * time.Millisecond
 )
 
@@ -45,10 +47,6 @@ type waitList struct {
 	refusals int           // ports
 }
 
-func (w *waitList) addDial(d dial)             { w.dials = append(w.dials, d) }
-func (w *waitList) addApproach(a *Approach)    { w.approaches = append(w.approaches, a) }
-func (w *waitList) removeApproach(a *Approach) { w.approaches = remove(w.approaches, a) }
-
 func (w *waitList) approaching() bool { return slices.ContainsFunc(w.approaches, (*Approach).waits) }
 
 // waiting reports whether any caller waits, and has not given up.
@@ -56,6 +54,7 @@ func (w *waitList) waiting() bool {
 	return w.approaching() || slices.ContainsFunc(w.dials, func(d dial) bool { return !d.conn.Done() })
 }
 
+// holdsRemote reports that the remote must be kept for a caller, even without a connection.
 func (w *waitList) holdsRemote() bool { return len(w.approaches) > 0 || w.waiting() }
 
 // restart has the callers wait until the deadline, whatever has been heard so far.
@@ -63,12 +62,7 @@ func (w *waitList) restart(deadline time.Duration) {
 	w.state, w.deadline, w.err, w.refusals = unanswered, deadline, engine.ErrTimeout, 0
 }
 
-// presumeRefusal fails the callers soon, unless a server answers.
-func (w *waitList) presumeRefusal(now time.Duration, cause error, rtt time.Duration) {
-	w.state, w.deadline, w.err = refusedEarlier, now+presumeAfter+4*rtt, cause
-}
-
-// refuse counts a port that does not serve the callers. If that is the first sign of a
+// refuse counts a port that was refused. If that is the first sign of a
 // refusal, it starts the grace at the given time and reports true.
 func (w *waitList) refuse(graceFrom time.Duration, cause error) (first bool) {
 	if first = w.state == unanswered; first {
@@ -76,13 +70,6 @@ func (w *waitList) refuse(graceFrom time.Duration, cause error) (first bool) {
 	}
 	w.refusals++
 	return first
-}
-
-// postpone takes a time in which our process did not run off the wait.
-func (w *waitList) postpone(pause time.Duration) {
-	if w.state != refused {
-		w.deadline += pause
-	}
 }
 
 // expire fails the callers if their time is up, and otherwise returns when it will be.
@@ -117,6 +104,7 @@ func (w *waitList) fail(err error) {
 	w.settleApproaches(err)
 }
 
+// settleApproaches gives the approaches that wait their result. A nil error means ready.
 func (w *waitList) settleApproaches(err error) {
 	for _, a := range w.approaches {
 		if a.waits() {
@@ -125,3 +113,35 @@ func (w *waitList) settleApproaches(err error) {
 		}
 	}
 }
+
+// Approach finds out whether a server answers, without asking it for a
+// connection. So a dialer can try many addresses at once, and only one accepts.
+type Approach struct {
+	remote   *remote
+	observer stream.Observer
+	ready    bool
+	err      error
+}
+
+// Approach starts to send hellos to the server at addr, and raises Progress when the
+// result is Ready or has an Err. The caller must close it.
+func (cl *Client) Approach(now time.Duration, addr netip.AddrPort, observer stream.Observer) *Approach {
+	a := &Approach{remote: cl.remote(now, addr), observer: observer}
+	a.remote.startWait(now)
+	a.remote.waiters.approaches = append(a.remote.waiters.approaches, a)
+	return a
+}
+
+// Ready reports that a Dial would find a session. It is kept until Close.
+func (a *Approach) Ready() bool { return a.ready }
+
+// Err returns what a Dial would have failed with, or nil.
+func (a *Approach) Err() error { return a.err }
+
+// Close ends the approach.
+func (a *Approach) Close() {
+	a.remote.waiters.approaches = remove(a.remote.waiters.approaches, a)
+	a.remote.wake()
+}
+
+func (a *Approach) waits() bool { return !a.ready && a.err == nil }

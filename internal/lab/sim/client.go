@@ -19,7 +19,7 @@ type Client struct {
 // only DialTo is used. A zero cfg.Seed is drawn from the clock.
 func (h *Host) NewClient(cfg engine.Config, remote netip.AddrPort) *Client {
 	e := h.newEndpoint(&cfg)
-	e.client = client.New(cfg, clientHost{e}, nil)
+	e.client = client.New(cfg, clientHost{e}, new(client.Memory))
 	e.engine, e.unreachable = e.client, e.client.Unreachable
 	return &Client{endpoint: e, Engine: e.client, remote: remote}
 }
