@@ -65,7 +65,8 @@ type Config struct {
 
 	// Routes lists a dialer's paths by address, for hosts with several interfaces
 	// and for networks that route by address. A dial takes the routes whose For holds
-	// its address, or else those without For. Up to 32 may have the same For.
+	// its address, or else those without For. Up to 32 may have the same For. A TCP
+	// connection leaves from the first of their local addresses that works.
 	Routes []Route
 
 	// ServerPorts lists up to 32 further UDP ports of the server. A listener binds
@@ -218,10 +219,10 @@ func (c *Config) otherPorts(main uint16) (ports []uint16) {
 }
 
 // forEngine returns the engine's settings, which share no memory with c.
-func (c *Config) forEngine(budget *engine.Budget) engine.Config {
+func (c *Config) forEngine(budget *engine.Budget, logger *slog.Logger) engine.Config {
 	cfg := engine.Config{
 		Code: c.Code, Paths: c.Paths, PeerTimeout: c.peerTimeout(), Window: c.Window,
-		DSCP: uint8(c.DSCP), MaxConns: c.MaxConns, Budget: budget, Logger: c.Logger,
+		DSCP: uint8(c.DSCP), MaxConns: c.MaxConns, Budget: budget, Logger: logger,
 		MaxConnsPerClient: c.MaxConnsPerClient, Direct: netip.AddrPortFrom(c.DirectAddress.Addr().Unmap(), c.DirectAddress.Port()),
 		DisableMigration: c.DisableMigration, AlwaysRepair: c.AlwaysRepair,
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
+	"github.com/cloudburst/cloudburst/internal/dial"
 	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/engine"
 )
@@ -22,7 +23,7 @@ type Conn struct {
 	conn          *driver.Conn
 	driver        *driver.ConnSet // conn's
 	engine        *engine.Conn    // conn's; the driver's lock guards it
-	network       network
+	network       dial.Network
 	local, remote net.Addr
 	release       func(*Conn) // tells the listener or dialer of Close, under the driver's lock
 	accepted      bool        // by a listener; false if dialled
@@ -31,7 +32,7 @@ type Conn struct {
 
 var _ net.Conn = (*Conn)(nil)
 
-func wrapConn(c *driver.Conn, n network) *Conn {
+func wrapConn(c *driver.Conn, n dial.Network) *Conn {
 	return &Conn{conn: c, driver: c.Set(), engine: c.Engine(), network: n}
 }
 

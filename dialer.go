@@ -3,9 +3,11 @@ package cloudburst
 import (
 	"cmp"
 	"context"
+	"errors"
 	"net"
 	"net/netip"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/dial"
@@ -34,6 +36,25 @@ type Dialer struct {
 	// [Config.PeerTimeout], unless the context has a deadline.
 	Timeout time.Duration
 
+	// LocalAddr is the source address, as in [net.Dialer], wherever a [Route] names none.
+	// It is nil, a [*net.TCPAddr] or a [*net.UDPAddr]. Its port must be 0, since each path
+	// has its own.
+	LocalAddr net.Addr
+
+	// Resolver looks up host names. Nil means [net.DefaultResolver].
+	Resolver *net.Resolver
+
+	// Control, if not nil, is called for each socket before it is bound, as in
+	// [net.Dialer]. That includes TCP sockets, and those opened later for new paths. The
+	// network is the socket's own, such as "udp6" for one of both families. The address is
+	// the first server that it is for: UDP sockets are shared, so Control is called several
+	// times for some dials, and not at all for others.
+	//
+	// Other connections wait while Control runs, so it must not call this package. If it
+	// returns an error, panics or takes over a second, the socket is not used, and a dial
+	// that is left without any fails with that error.
+	Control func(network, address string, c syscall.RawConn) error
+
 	mu     sync.Mutex // guards conns, and the first setting of the rest
 	conns  map[connKey]*Conn
 	budget *engine.Budget
@@ -51,21 +72,43 @@ func (d *Dialer) start() *dial.Dialer {
 		return d.dialer
 	}
 	d.conns, d.budget = make(map[connKey]*Conn), engine.NewBudget(d.MaxBuffered)
-	logger := driver.GuardLogger(d.Logger)
+	logger, control := driver.GuardLogger(d.Logger), driver.GuardControl(d.Control)
 	d.shards = driver.NewDialer(driver.DialConfig{
 		Options:  driver.Options{DSCP: d.DSCP, Logger: logger},
+		Control:  control,
 		OneShard: d.Burst != nil, // its one pace must hold for the host's link
 		Engine: func() engine.Config {
-			cfg := d.forEngine(d.budget)
-			cfg.ServerPorts, cfg.FullHellos = d.otherPorts(0), d.Fallback
+			cfg := d.forEngine(d.budget, logger)
+			cfg.ServerPorts, cfg.FullHellos, cfg.Local = d.otherPorts(0), d.Fallback, d.localIP()
 			return cfg
 		},
 	})
 	d.dialer = dial.New(transport{d}, dial.Options{
 		Timeout: d.Timeout, DefaultTimeout: d.peerTimeout(), Fallback: d.Fallback, Logger: logger,
+		Resolver: d.Resolver, Control: control, Local: d.localIP(), Routes: d.forEngine(nil, nil).Routes,
 	})
 	return d.dialer
 }
+
+// localIP returns the IP of LocalAddr, or zero if the kernel may choose.
+func (d *Dialer) localIP() netip.Addr {
+	if ip := addrPort(d.LocalAddr).Addr(); !ip.IsUnspecified() {
+		return ip
+	}
+	return netip.Addr{}
+}
+
+func (d *Dialer) validate() error {
+	if a, ok := d.LocalAddr.(interface{ AddrPort() netip.AddrPort }); d.LocalAddr != nil && (!ok || a.AddrPort().Port() != 0) {
+		return errors.New("cloudburst: Dialer.LocalAddr must be a TCP or UDP address with port 0")
+	}
+	return d.Config.validate()
+}
+
+// SetTCPOnly makes the dials that start from now on use plain TCP, or CloudBurst again.
+// Open connections stay as they are. The server needs [Config.Fallback], but the dialer
+// does not. It may be called at any time, and counts as a use of the dialer.
+func (d *Dialer) SetTCPOnly(on bool) { d.start().TCPOnly.Store(on) }
 
 // started reports whether the dialer has been set up.
 func (d *Dialer) started() bool {
@@ -81,7 +124,8 @@ func (d *Dialer) Dial(network, address string) (net.Conn, error) {
 
 // DialContext connects to the address, and tries each IP address of a host name.
 // Once it has returned, ctx has no effect on the connection. The result is a
-// [*Conn], or with [Config.Fallback] perhaps a [*net.TCPConn].
+// [*Conn], or with [Config.Fallback] or [Dialer.SetTCPOnly] perhaps a
+// [*net.TCPConn].
 func (d *Dialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
 	n, err := dial.ParseNetwork(network)
 	if err = cmp.Or(err, d.validate()); err != nil {
@@ -103,7 +147,7 @@ func (t transport) Open(ctx context.Context, n dial.Network, addr netip.AddrPort
 	if err != nil {
 		return nil, err
 	}
-	c, key := wrapConn(dialed.Conn, network(n)), connKey{dialed.Local, addr}
+	c, key := wrapConn(dialed.Conn, n), connKey{dialed.Local, addr}
 	c.local, c.remote = n.Addr(key.local), n.Addr(addr)
 	c.release = func(*Conn) {
 		dialed.Release()

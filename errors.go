@@ -6,7 +6,6 @@ import (
 	"net"
 	"sync/atomic"
 
-	"github.com/cloudburst/cloudburst/internal/dial"
 	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/engine"
 )
@@ -56,5 +55,3 @@ type permanentError struct{ error }
 func (e permanentError) Unwrap() error { return e.error }
 func (permanentError) Timeout() bool   { return false }
 func (permanentError) Temporary() bool { return false }
-
-func withoutOp(err error) error { return dial.WithoutOp(err) }

@@ -6,14 +6,18 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/accept"
+	"github.com/cloudburst/cloudburst/internal/dial"
 	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/engine"
 	"github.com/cloudburst/cloudburst/internal/engine/server"
+	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
 // bindTries bounds the search for a port number that is free for UDP and TCP.
@@ -34,6 +38,13 @@ func Listen(network, address string) (net.Listener, error) {
 // ListenConfig holds the options for listening. The zero value is ready to use.
 type ListenConfig struct {
 	Config
+
+	// Control, if not nil, is called for each socket before it is bound, as in
+	// [net.ListenConfig]. That includes the TCP one, and those opened later for further
+	// cores and for a private port. The rules of [Dialer.Control] apply. If it sets
+	// SO_REUSEPORT, the listener uses one core. Ports that are taken over from a closed
+	// listener of this process keep their options.
+	Control func(network, address string, c syscall.RawConn) error
 }
 
 // Listen is like the function [Listen]. The context only bounds name resolution.
@@ -41,85 +52,99 @@ func (lc *ListenConfig) Listen(ctx context.Context, network, address string) (ne
 	fail := func(addr net.Addr, err error) (net.Listener, error) {
 		return nil, &net.OpError{Op: "listen", Net: network, Addr: addr, Err: err}
 	}
-	n, err := parseNetwork(network)
+	n, err := dial.ParseNetwork(network)
 	if err = cmp.Or(err, lc.validate()); err != nil {
 		return fail(nil, err)
 	}
-	addrs, err := n.resolve(ctx, cmp.Or(address, ":0"))
+	addrs, err := n.Resolve(ctx, nil, cmp.Or(address, ":0"))
 	if err != nil {
 		return fail(nil, err)
 	}
 	// Like package net, prefer a name's IPv4 address.
 	addr := addrs[max(0, slices.IndexFunc(addrs, func(a netip.AddrPort) bool { return a.Addr().Is4() }))]
 	for try := 1; ; try++ {
-		l, err := newListener(lc.Config, n, addr)
+		l, err := lc.listen(n, addr, nil, nil)
 		if err == nil {
 			return l, nil
 		}
 		if addr.Port() != 0 || !lc.Fallback || try == bindTries {
-			return fail(n.addr(addr), err)
+			return fail(n.Addr(addr), err)
 		}
 	}
+}
+
+// FileListener listens on copies of sockets that are open already, as [net.FileListener]
+// does, such as those of systemd's socket activation. The caller closes the files, which
+// does not affect the listener.
+//
+// The first is a bound UDP socket. The second is nil, or a listening TCP socket that is
+// served as under [Config.Fallback]. Control is called for neither. The result is a
+// [*Listener] of the network "tcp", which uses one core.
+func (lc *ListenConfig) FileListener(udp, tcp *os.File) (net.Listener, error) {
+	l, err := lc.adopt(udp, tcp)
+	if err != nil {
+		return nil, &net.OpError{Op: "file", Net: "file+net", Err: dial.WithoutOp(err)}
+	}
+	return l, nil
+}
+
+func (lc *ListenConfig) adopt(udpFile, tcpFile *os.File) (*Listener, error) {
+	if udpFile == nil {
+		return nil, os.ErrInvalid
+	}
+	addr, err := udp.BoundAddr(udpFile)
+	if err = cmp.Or(err, lc.validate()); err != nil {
+		return nil, err
+	}
+	return lc.listen("tcp", addr, udpFile, tcpFile)
 }
 
 // Listener is a CloudBurst [net.Listener]. It is safe for concurrent use.
 type Listener struct {
 	server  *driver.Listener
 	budget  *engine.Budget
-	network network
+	network dial.Network
 	addr    net.Addr
 	queue   *accept.Queue
-	tcp     *net.TCPListener // nil without Fallback
-	started chan struct{}    // closed once server is set
+	tcp     *net.TCPListener // nil without a fallback
 	closed  chan struct{}    // closed when the first Close returns
 
 	undelivered atomic.Uint64 // for [Totals.Undelivered]
 }
 
-func newListener(cfg Config, n network, addr netip.AddrPort) (*Listener, error) {
-	cfg.Logger = driver.GuardLogger(cfg.Logger)
+// listen starts a listener on addr. The files may be nil, and are otherwise its sockets.
+func (lc *ListenConfig) listen(n dial.Network, addr netip.AddrPort, udpFile, tcpFile *os.File) (_ *Listener, err error) {
 	l := &Listener{
-		network: n, budget: engine.NewBudget(cfg.MaxBuffered), queue: accept.NewQueue(cmp.Or(cfg.Backlog, defaultBacklog)),
-		started: make(chan struct{}), closed: make(chan struct{}),
+		network: n, budget: engine.NewBudget(lc.MaxBuffered), queue: accept.NewQueue(cmp.Or(lc.Backlog, defaultBacklog)),
+		closed: make(chan struct{}),
 	}
-	listen := driver.ListenConfig{
-		Options: driver.Options{DSCP: cfg.DSCP, Logger: cfg.Logger},
-		Network: n.as("udp"), Addr: addr, Ports: cfg.otherPorts(addr.Port()), Engine: cfg.forEngine(l.budget),
-	}
-	var err error
-	if l.server, err = driver.Listen(listen, &listenerHost{listener: l, cfg: cfg, ip: addr.Addr()}); err != nil {
+	logger, control, peerTimeout := driver.GuardLogger(lc.Logger), driver.GuardControl(lc.Control), lc.peerTimeout()
+	started := make(chan struct{})
+	l.server, err = driver.Listen(driver.ListenConfig{
+		Options: driver.Options{DSCP: lc.DSCP, Logger: logger}, Engine: lc.forEngine(l.budget, logger),
+		Network: n.As("udp"), Addr: addr, Socket: udpFile, Ports: lc.otherPorts(addr.Port()), Control: control,
+		Bound: func(bound netip.AddrPort) (err error) {
+			if l.addr = n.Addr(bound); lc.Fallback || tcpFile != nil {
+				l.tcp, err = accept.ListenTCP(n, netip.AddrPortFrom(addr.Addr(), bound.Port()), control, tcpFile)
+			}
+			return err
+		},
+		Host: func(d *driver.Driver) server.Host {
+			return serverHost{driver.NewConnSet(d, peerTimeout, &l.undelivered), l}
+		},
+		Failed: func() {
+			<-started
+			l.Close()
+		},
+	})
+	if err != nil {
 		return nil, err
 	}
-	close(l.started)
+	close(started)
 	if l.tcp != nil {
-		go l.queue.ServeTCP(l.tcp, cfg.Logger)
+		go l.queue.ServeTCP(l.tcp, logger)
 	}
 	return l, nil
-}
-
-// listenerHost keeps the driver's callbacks out of Listener's exported methods.
-type listenerHost struct {
-	listener *Listener
-	cfg      Config
-	ip       netip.Addr // as asked for
-}
-
-func (h *listenerHost) Bound(addr netip.AddrPort) (err error) {
-	l := h.listener
-	l.addr = l.network.addr(addr)
-	if h.cfg.Fallback {
-		l.tcp, err = net.ListenTCP(l.network.as("tcp"), net.TCPAddrFromAddrPort(netip.AddrPortFrom(h.ip, addr.Port())))
-	}
-	return withoutOp(err)
-}
-
-func (h *listenerHost) Shard(d *driver.Driver) server.Host {
-	return serverHost{driver.NewConnSet(d, h.cfg.peerTimeout(), &h.listener.undelivered), h.listener}
-}
-
-func (h *listenerHost) Failed() {
-	<-h.listener.started
-	h.listener.Close()
 }
 
 // serverHost admits the connections of one shard.
@@ -133,7 +158,7 @@ func (h serverHost) Admit(ec *engine.Conn) (port uint16, ok bool) {
 	return l.queue.Add(route.Remote.Addr(), func(remote netip.AddrPort) net.Conn {
 		c, bound := wrapConn(h.NewConn(ec), l.network), addrPort(l.addr)
 		local := netip.AddrPortFrom(cmp.Or(route.Local, bound.Addr()), bound.Port())
-		c.local, c.remote, c.release, c.accepted = l.network.addr(local), l.network.addr(remote), l.release, true
+		c.local, c.remote, c.release, c.accepted = l.network.Addr(local), l.network.Addr(remote), l.release, true
 		return c
 	})
 }

@@ -1,18 +1,37 @@
 package accept
 
 import (
+	"context"
 	"errors"
 	"log/slog"
 	"net"
 	"net/netip"
+	"os"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/dial"
 	"github.com/cloudburst/cloudburst/internal/driver"
+	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
 // retryWait is the pause after a failed TCP accept, such as for lack of descriptors.
 const retryWait = 50 * time.Millisecond
+
+// ListenTCP returns a listener on a copy of file, or on addr if that is nil.
+func ListenTCP(n dial.Network, addr netip.AddrPort, control udp.Control, file *os.File) (_ *net.TCPListener, err error) {
+	var l net.Listener
+	if file != nil {
+		l, err = net.FileListener(file)
+	} else {
+		l, err = (&net.ListenConfig{Control: control}).Listen(context.Background(), n.As("tcp"), net.TCPAddrFromAddrPort(addr).String())
+	}
+	tcp, ok := l.(*net.TCPListener)
+	if err == nil && !ok {
+		l.Close()
+		err = errors.New("not a TCP socket")
+	}
+	return tcp, dial.WithoutOp(err)
+}
 
 // ServeTCP moves the connections of l into the queue until l is closed. The logger may be nil.
 func (q *Queue) ServeTCP(l *net.TCPListener, logger *slog.Logger) {

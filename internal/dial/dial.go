@@ -12,10 +12,13 @@ import (
 	"net/http/httptrace"
 	"net/netip"
 	"os"
+	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
 // Transport opens CloudBurst connections. Its methods and their errors are those of
@@ -29,16 +32,20 @@ type Transport interface {
 
 // Options configure a Dialer.
 type Options struct {
-	Timeout        time.Duration // of every dial, unless it is 0
-	DefaultTimeout time.Duration // of a dial that has no other limit
-	Resolver       *net.Resolver // nil means net.DefaultResolver
-	Fallback       bool          // also try TCP
-	TCP            net.Dialer    // opens those connections
-	Logger         *slog.Logger  // may be nil
+	Timeout        time.Duration     // of every dial, unless it is 0
+	DefaultTimeout time.Duration     // of a dial that has no other limit
+	Resolver       *net.Resolver     // nil means net.DefaultResolver
+	Fallback       bool              // also try TCP
+	Control        udp.Control       // for TCP sockets; may be nil
+	Local          netip.Addr        // the source address; zero: any
+	Routes         []engine.AddrPair // their local addresses take the place of Local
+	Logger         *slog.Logger      // may be nil
 }
 
 // Dialer dials by name. It is safe for concurrent use.
 type Dialer struct {
+	TCPOnly atomic.Bool // dials that start now try nothing else
+
 	opts      Options
 	transport Transport
 	fallbacks fallbacks
@@ -59,7 +66,16 @@ func (d *Dialer) Dial(ctx context.Context, n Network, address string) (net.Conn,
 	if err != nil {
 		return nil, &net.OpError{Op: "dial", Net: string(n), Err: err}
 	}
-	return newRace(d, n, n.dialable(addrs), trace).run(ctx)
+	addrs = slices.DeleteFunc(n.dialable(addrs), func(a netip.AddrPort) bool { return !canReach(d.opts.Local, a) })
+	if len(addrs) == 0 {
+		return nil, &net.OpError{Op: "dial", Net: string(n), Err: &net.AddrError{Err: "no suitable address found", Addr: d.opts.Local.String()}}
+	}
+	return newRace(d, n, addrs, trace).run(ctx)
+}
+
+// canReach reports whether local is zero, or of the address family of remote.
+func canReach(local netip.Addr, remote netip.AddrPort) bool {
+	return !local.IsValid() || local.Is4() == remote.Addr().Is4()
 }
 
 // withoutConnectHooks keeps the resolver's own dials from firing the httptrace hooks.
@@ -76,14 +92,16 @@ type valueless struct{ context.Context }
 func (valueless) Value(any) any { return nil }
 
 // opError gives the cause of a failed dial the shape that it has in package net.
-func opError(n Network, addr netip.AddrPort, err error) error {
+func (r *race) opError(addr netip.AddrPort, err error) error {
 	switch {
 	case errors.Is(err, driver.ErrBacklog):
 		err = timeoutError("the server answers but does not accept; its backlog may be full")
+	case errors.Is(err, context.DeadlineExceeded) && r.tcpOnly:
+		err = timeoutError("no answer over TCP from the server")
 	case errors.Is(err, context.DeadlineExceeded):
 		err = timeoutError("no answer over UDP from the server")
 	}
-	return &net.OpError{Op: "dial", Net: string(n), Addr: n.Addr(addr), Err: driver.Errno("connect", err)}
+	return &net.OpError{Op: "dial", Net: string(r.network), Addr: r.network.Addr(addr), Err: driver.Errno("connect", err)}
 }
 
 // isSilence reports whether an attempt has ended for want of any answer.

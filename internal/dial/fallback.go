@@ -16,14 +16,35 @@ import (
 	"github.com/cloudburst/cloudburst/internal/sweepmap"
 )
 
-const (
-	// preferTCPFor is how long an address is tried by TCP first after a fallback.
-	preferTCPFor = 30 * time.Second
-	// minSweep is the fewest connections that are added between two sweeps.
-	minSweep = 64
-)
+// preferTCPFor is how long an address is tried by TCP first after a fallback.
+const preferTCPFor = 30 * time.Second
 
 var errNoAnswer = errors.New("no answer")
+
+// dialTCP connects from the first local address that works, among those that CloudBurst
+// would use for addr.
+func (d *Dialer) dialTCP(ctx context.Context, addr netip.AddrPort) (conn net.Conn, err error) {
+	var locals []netip.Addr
+	for _, r := range engine.RoutesFor(d.opts.Routes, addr.Addr()) {
+		local, meant := cmp.Or(r.Local, d.opts.Local), r.For.IsValid() || cmp.Or(r.Remote, addr.Addr()) == addr.Addr()
+		if meant && canReach(local, addr) && !slices.Contains(locals, local) {
+			locals = append(locals, local)
+		}
+	}
+	if locals == nil {
+		locals = append(locals, d.opts.Local)
+	}
+	for _, local := range locals {
+		dialer := net.Dialer{Control: d.opts.Control}
+		if local.IsValid() {
+			dialer.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(local, 0))
+		}
+		if conn, err = dialer.DialContext(ctx, "tcp", addr.String()); err == nil {
+			break
+		}
+	}
+	return conn, WithoutOp(err)
+}
 
 // fallBack returns the connection to use now that TCP has connected to c.
 //
@@ -32,7 +53,7 @@ var errNoAnswer = errors.New("no answer")
 // Otherwise every restart would leave pools with TCP connections, which they keep.
 func (r *race) fallBack(ctx context.Context, c *candidate, tcp net.Conn) net.Conn {
 	r.stopAll()
-	if c.tcp.failed || c.udp.failed && !errors.Is(c.udp.err, engine.ErrVersion) {
+	if r.both && (c.tcp.failed || c.udp.failed && !errors.Is(c.udp.err, engine.ErrVersion)) {
 		if conn := r.retryUDP(ctx, c.addr); conn != nil {
 			tcp.Close()
 			r.fallbacks.forget(c.addr)
@@ -58,7 +79,8 @@ func (r *race) retryUDP(ctx context.Context, addr netip.AddrPort) net.Conn {
 
 // noteFallback counts a TCP connection that is handed out, and logs the first to its address.
 func (r *race) noteFallback(ctx context.Context, c *candidate, tcp net.Conn) {
-	if first := r.fallbacks.add(c.addr, tcp); first && r.opts.Logger != nil {
+	r.fallbacks.add(tcp.(*net.TCPConn))
+	if !r.tcpOnly && r.fallbacks.prefer(c.addr) && r.opts.Logger != nil {
 		r.opts.Logger.LogAttrs(ctx, slog.LevelInfo, "falling back to TCP",
 			slog.String("peer", c.addr.String()), slog.String("cause", cmp.Or(c.udp.err, errNoAnswer).Error()))
 	}
@@ -70,8 +92,8 @@ func (d *Dialer) Fallbacks() (total uint64, open int) {
 	f := &d.fallbacks
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.sweep()
-	return f.total, len(f.conns)
+	f.conns.Sweep(isGone)
+	return f.total, f.conns.Len()
 }
 
 // fallbacks is a dialer's record of its TCP connections.
@@ -81,8 +103,7 @@ type fallbacks struct {
 	until sweepmap.Map[netip.AddrPort, time.Time] // when each address stops being tried by TCP first
 	// Callers get the *net.TCPConn itself, so nothing tells us when one is closed. The
 	// pointers are weak so that the garbage collector still closes one that is dropped.
-	conns   []weak.Pointer[net.TCPConn]
-	sweepAt int // the length of conns at which to sweep next
+	conns sweepmap.Map[uint64, weak.Pointer[net.TCPConn]] // by serial number
 }
 
 func (f *fallbacks) prefersTCP(addr netip.AddrPort) bool {
@@ -97,17 +118,11 @@ func (f *fallbacks) forget(addr netip.AddrPort) {
 	f.until.Delete(addr)
 }
 
-// add records a connection, and reports whether its address has only now fallen back.
-// Using TCP does not renew the preference, so CloudBurst is tried again in time.
-func (f *fallbacks) add(addr netip.AddrPort, conn net.Conn) (first bool) {
+// prefer has addr tried by TCP first, and reports whether that is new. Using TCP does not
+// renew the preference, so CloudBurst is tried again in time.
+func (f *fallbacks) prefer(addr netip.AddrPort) (first bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.total++; len(f.conns) >= f.sweepAt {
-		f.sweep()
-	}
-	if tcp, ok := conn.(*net.TCPConn); ok {
-		f.conns = append(f.conns, weak.Make(tcp))
-	}
 	now := time.Now()
 	if first = !now.Before(f.until.Get(addr)); first {
 		f.until.Put(addr, now.Add(preferTCPFor), now.After)
@@ -115,13 +130,16 @@ func (f *fallbacks) add(addr netip.AddrPort, conn net.Conn) (first bool) {
 	return first
 }
 
-// sweep drops the connections that are closed.
-func (f *fallbacks) sweep() {
-	f.conns = slices.DeleteFunc(f.conns, func(p weak.Pointer[net.TCPConn]) bool {
-		c := p.Value()
-		return c == nil || IsClosed(c)
-	})
-	f.sweepAt = 2*len(f.conns) + minSweep
+func (f *fallbacks) add(conn *net.TCPConn) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.total++
+	f.conns.Put(f.total, weak.Make(conn), isGone)
+}
+
+func isGone(p weak.Pointer[net.TCPConn]) bool {
+	c := p.Value()
+	return c == nil || IsClosed(c)
 }
 
 // IsClosed reports whether Close has been called on c.

@@ -38,6 +38,8 @@ const (
 type race struct {
 	*Dialer
 	network    Network
+	tcpOnly    bool
+	both       bool                   // each address is tried by both protocols
 	trace      *httptrace.ClientTrace // may be nil
 	candidates []*candidate
 	wake       chan struct{} // a try has ended
@@ -47,17 +49,18 @@ type race struct {
 type candidate struct {
 	addr          netip.AddrPort
 	next          *candidate // nil for the last
-	udp, tcp      attempt    // without Fallback, tcp never starts
-	first, second *attempt   // the same, by preference
+	udp, tcp      attempt
+	first, second *attempt // the same, by preference; second starts only in a race of both
 	started, over bool
 	err           error // once it is over; a *net.OpError, or nil for the winner
 }
 
 func newRace(d *Dialer, n Network, addrs []netip.AddrPort, trace *httptrace.ClientTrace) *race {
-	r := &race{Dialer: d, network: n, trace: trace, wake: make(chan struct{}, 1)}
+	r := &race{Dialer: d, network: n, trace: trace, wake: make(chan struct{}, 1), tcpOnly: d.TCPOnly.Load()}
+	r.both = d.opts.Fallback && !r.tcpOnly
 	for i, addr := range addrs {
 		c := &candidate{addr: addr, udp: attempt{backoff: protocolDelay}, tcp: attempt{backoff: protocolDelay}}
-		if c.first, c.second = &c.udp, &c.tcp; d.opts.Fallback && d.fallbacks.prefersTCP(addr) {
+		if c.first, c.second = &c.udp, &c.tcp; r.tcpOnly || r.both && d.fallbacks.prefersTCP(addr) {
 			c.first, c.second = &c.tcp, &c.udp
 		}
 		if r.candidates = append(r.candidates, c); i > 0 {
@@ -71,7 +74,7 @@ func newRace(d *Dialer, n Network, addrs []netip.AddrPort, trace *httptrace.Clie
 func (r *race) run(ctx context.Context) (net.Conn, error) {
 	defer r.stopAll() // also if a hook or the context panics
 	connect := r.compete
-	if len(r.candidates) == 1 && !r.opts.Fallback {
+	if len(r.candidates) == 1 && !r.both && !r.tcpOnly {
 		connect = r.openOnly
 	}
 	winner, conn, err := connect(ctx)
@@ -86,7 +89,7 @@ func (r *race) run(ctx context.Context) (net.Conn, error) {
 		r.finish(winner, nil)
 		return conn, nil
 	case err != nil:
-		return nil, opError(r.network, r.candidates[0].addr, err)
+		return nil, r.opError(r.candidates[0].addr, err)
 	}
 	return nil, r.candidates[0].err
 }
@@ -150,7 +153,7 @@ func (r *race) startDue(now time.Time) time.Duration {
 func (r *race) start(now time.Time, c *candidate, a *attempt) {
 	if !c.started {
 		r.begin(c)
-		if r.opts.Fallback {
+		if r.both {
 			c.second.startBy(now.Add(protocolDelay))
 		}
 		c.startNextBy(now.Add(addressDelay))
@@ -159,8 +162,7 @@ func (r *race) start(now time.Time, c *candidate, a *attempt) {
 		if a == &c.udp {
 			res.release, res.err = r.transport.Reach(ctx, c.addr)
 		} else {
-			res.tcp, res.err = r.opts.TCP.DialContext(ctx, "tcp", c.addr.String())
-			res.err = WithoutOp(res.err)
+			res.tcp, res.err = r.dialTCP(ctx, c.addr)
 		}
 		return res
 	})
@@ -232,14 +234,14 @@ func (r *race) pauseTCP(ctx context.Context) (*candidate, net.Conn) {
 func (r *race) fail(c *candidate, a *attempt, err error) {
 	now := time.Now()
 	a.fail(now, err)
-	if r.opts.Fallback && c.second.tries == 0 {
+	if r.both && c.second.tries == 0 {
 		c.second.startBy(now)
 		return
 	}
 	c.startNextBy(now)
 	switch {
-	case !r.opts.Fallback && c.udp.err != nil:
-		r.finish(c, c.udp.err)
+	case !r.both && a.err != nil:
+		r.finish(c, a.err)
 	case c.tcp.err == nil:
 	case errors.Is(c.udp.err, engine.ErrVersion):
 		r.finish(c, c.udp.err) // which says more than TCP's
@@ -268,7 +270,7 @@ func (r *race) finish(c *candidate, err error) {
 	}
 	c.stop()
 	if c.over = true; err != nil {
-		c.err = opError(r.network, c.addr, err)
+		c.err = r.opError(c.addr, err)
 	}
 	if r.trace != nil && r.trace.ConnectDone != nil {
 		r.trace.ConnectDone(string(r.network), c.addr.String(), c.err)

@@ -76,7 +76,7 @@ func (*ClientHost) SharesSockets() bool { return udp.OpenHearsErrors }
 func (h *ClientHost) OpenSocket(local netip.Addr, port uint16, remote netip.AddrPort) (id engine.SocketID, _ netip.AddrPort, err error) {
 	var socket *udp.Socket
 	if udp.OpenHearsErrors {
-		socket, err = h.poller.Open(local, port)
+		socket, err = h.poller.Open(local, port, remote)
 	} else {
 		socket, err = h.poller.Dial(local, remote)
 	}
@@ -93,7 +93,8 @@ func (h *ClientHost) OpenSocket(local netip.Addr, port uint16, remote netip.Addr
 }
 
 // CheckRoute implements [clientengine.Host], with TCP's errors. It connects a
-// socket, which sends nothing.
+// socket, which sends nothing. That also lets Control refuse a server for which the
+// shared sockets are open already.
 func (h *ClientHost) CheckRoute(local netip.Addr, remote netip.AddrPort) error {
 	switch ip := remote.Addr(); {
 	case ip.IsMulticast() || ip == netip.AddrFrom4([4]byte{255, 255, 255, 255}):
@@ -104,7 +105,7 @@ func (h *ClientHost) CheckRoute(local netip.Addr, remote netip.AddrPort) error {
 		return nil // OpenSocket tells
 	}
 	socket, err := h.poller.Dial(local, remote)
-	if errno, ok := errors.AsType[syscall.Errno](err); ok && errno.Temporary() {
+	if errno, ok := errors.AsType[syscall.Errno](err); ok && errno.Temporary() && h.poller.Control == nil {
 		return nil // out of descriptors or ports, yet the sockets that are open may do
 	}
 	if err == nil {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
 // shutdownPoll is the longest that Shutdown takes to notice that it is done.
@@ -22,6 +23,8 @@ var ErrBacklog = errors.New("the server answers but does not accept")
 // DialConfig says how a Dialer's shards work.
 type DialConfig struct {
 	Options
+	// Control is nil, or a result of GuardControl.
+	Control udp.Control
 	// Engine returns the settings of a shard that is about to start.
 	Engine func() engine.Config
 	// OneShard keeps all connections on one shard. Otherwise there are up to GOMAXPROCS.

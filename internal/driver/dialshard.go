@@ -154,7 +154,7 @@ func (d *Dialer) startClient(sh *dialShard) error {
 		return err
 	}
 	cfg, host := d.cfg.Engine(), &ClientHost{Driver: driver}
-	cfg.Logger = driver.logger
+	driver.poller.Control = d.cfg.Control
 	sh.client = &client{NewConnSet(driver, cfg.PeerTimeout, &d.Undelivered), sh, host, clientengine.New(cfg, host, &sh.memory)}
 	host.StartClient(sh.client.engine, func() {
 		totals, offloads := driver.Totals(), driver.Offloads()

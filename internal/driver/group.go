@@ -1,9 +1,9 @@
 package driver
 
 import (
-	"fmt"
 	"maps"
 	"net/netip"
+	"os"
 	"runtime"
 	"slices"
 	"sync"
@@ -40,11 +40,21 @@ type groupAddress struct {
 	ip      netip.Addr
 }
 
-func newGroupAddress(network string, ip netip.Addr) groupAddress {
-	if !ip.IsValid() || ip.IsUnspecified() {
-		return groupAddress{network: network}
+func (cfg *ListenConfig) groupAddress() groupAddress {
+	if ip := cfg.Addr.Addr().Unmap(); ip.IsValid() && !ip.IsUnspecified() {
+		return groupAddress{"udp", ip}
 	}
-	return groupAddress{"udp", ip}
+	return groupAddress{network: cfg.Network}
+}
+
+// maxShards returns how many shards a listener may come to have. Burst's pace is for all
+// sessions together. Further sockets on the port of the caller's would lack its options,
+// and may belong to another user.
+func (cfg *ListenConfig) maxShards() int {
+	if !udp.CanSteer || cfg.Engine.Burst != nil || cfg.Socket != nil {
+		return 1
+	}
+	return min(runtime.GOMAXPROCS(0), maxShards)
 }
 
 // groups are those of this process. It stands for the kernel's table of TCP ports,
@@ -54,31 +64,15 @@ var groups struct {
 	closed []*group // those that have had a listener closed, until they end
 }
 
-func newGroup(address groupAddress, buckets int, opts Options) (*group, error) {
-	g := &group{address: address, buckets: make([]atomic.Pointer[shard], buckets)}
-	g.first = &shard{group: g}
-	if err := g.startShard(g.first, opts); err != nil {
-		return nil, err
-	}
-	return g, nil
-}
-
-// bucketCount returns how many shards a new group may come to have.
-func bucketCount() int {
-	if !udp.CanSteer {
-		return 1
-	}
-	return min(runtime.GOMAXPROCS(0), maxShards)
-}
-
 // lockVacantGroup returns, locked, a group that holds one of the ports only for the
 // connections of closed listeners, or nil.
-func lockVacantGroup(address groupAddress, ports []uint16, oneShard bool) *group {
+func lockVacantGroup(cfg *ListenConfig) *group {
+	ports := append([]uint16{cfg.Addr.Port(), cfg.Engine.Direct.Port()}, cfg.Ports...)
 	groups.Lock()
 	candidates := slices.Clone(groups.closed)
 	groups.Unlock()
 	for _, g := range candidates {
-		if g.address != address || oneShard && len(g.buckets) > 1 {
+		if g.address != cfg.groupAddress() || cfg.Engine.Burst != nil && len(g.buckets) > 1 {
 			continue
 		}
 		g.mu.Lock()
@@ -118,7 +112,7 @@ func (g *group) grow(bucket *atomic.Pointer[shard], sh *shard) {
 	if len(g.listeners) == 0 {
 		return
 	}
-	if err := g.startShard(sh, g.listeners[len(g.listeners)-1].opts); err != nil {
+	if err := g.startShard(sh, &g.listeners[len(g.listeners)-1].cfg); err != nil {
 		bucket.Store(g.first)
 		for _, l := range sh.takeForwarded() {
 			g.first.enqueue(l)
@@ -128,12 +122,12 @@ func (g *group) grow(bucket *atomic.Pointer[shard], sh *shard) {
 }
 
 // startShard gives a shard a driver, and the group's ports and listeners.
-func (g *group) startShard(sh *shard, opts Options) error {
-	d, err := New(opts)
+func (g *group) startShard(sh *shard, cfg *ListenConfig) error {
+	d, err := New(cfg.Options)
 	if err != nil {
 		return err
 	}
-	sh.sockets = make(map[uint16]*udp.Socket)
+	sh.sockets, d.poller.Control = make(map[uint16]*udp.Socket), cfg.Control
 	g.shards = append(g.shards, sh)
 	for port := range g.first.sockets {
 		if err = g.join(sh, d, port); err != nil {
@@ -177,14 +171,19 @@ func (g *group) steer(port uint16) error {
 }
 
 // bind makes sure that all shards hold a port, which is a fresh one for 0, and
-// returns its address.
-func (g *group) bind(network string, port uint16) (addr netip.AddrPort, err error) {
+// returns its address. Unless bound is nil, it is a socket that has the port already.
+func (g *group) bind(port uint16, bound *os.File) (addr netip.AddrPort, err error) {
 	if g.holds(port) {
 		return g.first.sockets[port].LocalAddr(), nil
 	}
 	g.first.locked(func(d *Driver) {
 		var socket *udp.Socket
-		if socket, err = d.poller.Listen(network, netip.AddrPortFrom(g.address.ip, port)); err == nil {
+		if bound != nil {
+			socket, err = d.poller.Adopt(bound)
+		} else {
+			socket, err = d.poller.Listen(g.address.network, netip.AddrPortFrom(g.address.ip, port))
+		}
+		if err == nil {
 			d.add(socket)
 			addr = socket.LocalAddr()
 			g.first.sockets[addr.Port()] = socket
@@ -196,31 +195,6 @@ func (g *group) bind(network string, port uint16) (addr netip.AddrPort, err erro
 		}
 	}
 	return addr, err
-}
-
-// bindAll binds a listener's ports, and returns the address of the main one.
-func (g *group) bindAll(l *Listener, cfg *ListenConfig) (netip.AddrPort, error) {
-	addr, err := g.bind(cfg.Network, cfg.Addr.Port())
-	if err != nil {
-		return addr, err
-	}
-	l.ports = []uint16{addr.Port()}
-	for _, port := range cfg.Ports {
-		if _, err := g.bind(cfg.Network, port); err != nil {
-			return addr, fmt.Errorf("Config.ServerPorts: port %d: %w", port, err)
-		}
-		l.ports = append(l.ports, port)
-	}
-	if direct := &cfg.Engine.Direct; direct.IsValid() {
-		bound, err := g.bind(cfg.Network, direct.Port())
-		if err != nil {
-			return addr, fmt.Errorf("Config.DirectAddress: port %d: %w", direct.Port(), err)
-		}
-		if *direct = netip.AddrPortFrom(direct.Addr(), bound.Port()); !slices.Contains(l.ports, bound.Port()) {
-			l.ports, l.private = append(l.ports, bound.Port()), bound.Port()
-		}
-	}
-	return addr, nil
 }
 
 // prune closes the ports that no listener needs, and ends a group without listeners.

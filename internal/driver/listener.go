@@ -1,13 +1,17 @@
 package driver
 
 import (
+	"errors"
+	"fmt"
 	"net/netip"
+	"os"
 	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
 	"github.com/cloudburst/cloudburst/internal/engine/server"
+	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
 // A closed listener looks whether it can give up its public ports at intervals that
@@ -17,34 +21,31 @@ const (
 	lastVacateWait  = 250 * time.Millisecond
 )
 
-// ListenConfig says where and how to listen.
+// ListenConfig says where and how to listen, and who gets the connections.
 type ListenConfig struct {
 	Options
 	Network string // udp, udp4 or udp6
 	Addr    netip.AddrPort
+	Socket  *os.File      // bound to Addr already, or nil
 	Ports   []uint16      // further ones
+	Control udp.Control   // nil, or a result of GuardControl
 	Engine  engine.Config // its Direct port is bound too; 0 stands for a fresh one
-}
 
-// ListenerHost is what a Listener gives its connections to.
-type ListenerHost interface {
 	// Bound tells the listener's address, before any connection comes. An error
 	// calls the listener off.
-	Bound(netip.AddrPort) error
-	// Shard returns the host of the server that runs on d.
-	Shard(d *Driver) server.Host
-	// Failed tells that a driver can receive no more. The host must call Close.
-	Failed()
+	Bound func(netip.AddrPort) error
+	// Host returns the host of the server that runs on a driver.
+	Host func(*Driver) server.Host
+	// Failed tells that a driver can receive no more. It must call Close.
+	Failed func()
 }
 
 // Listener runs one server instance on up to GOMAXPROCS drivers. It is safe for
 // concurrent use. Its methods take the drivers' locks, so the caller must hold none.
 type Listener struct {
 	group    *group
-	opts     Options
-	host     ListenerHost
+	cfg      ListenConfig
 	instance *server.Instance
-	migrates bool        // it moves its connections to a private port when it is closed
 	ending   atomic.Bool // end has been called, or is about to be
 	done     chan struct{}
 
@@ -58,45 +59,43 @@ type Listener struct {
 
 // Listen starts a listener. It may take over ports that closed listeners of this
 // process still hold, whose connections then go on beside its own.
-func Listen(cfg ListenConfig, host ListenerHost) (*Listener, error) {
-	buckets, oneShard := bucketCount(), cfg.Engine.Burst != nil
-	if oneShard {
-		buckets = 1 // Burst's pace is for all sessions together
-	}
-	address := newGroupAddress(cfg.Network, cfg.Addr.Addr())
-	afresh := func() (*Listener, error) {
-		g, err := newGroup(address, buckets, cfg.Options)
-		if err != nil {
-			return nil, err
-		}
-		g.mu.Lock()
-		defer g.mu.Unlock()
-		return g.listen(cfg, host)
-	}
+func Listen(cfg ListenConfig) (*Listener, error) {
 	// The kernel is asked first: a group of ours may be in another network namespace.
-	if l, err := afresh(); err == nil {
-		return l, nil
+	l, err := listenAfresh(cfg)
+	if call, ok := errors.AsType[*os.SyscallError](err); !ok || call.Syscall != "bind" || cfg.Socket != nil {
+		return l, err
 	}
-	g := lockVacantGroup(address, append([]uint16{cfg.Addr.Port(), cfg.Engine.Direct.Port()}, cfg.Ports...), oneShard)
+	g := lockVacantGroup(&cfg)
 	if g == nil {
-		return afresh() // the group that was in the way may just have ended
+		return listenAfresh(cfg) // the group that was in the way may just have ended
 	}
 	defer g.mu.Unlock()
-	return g.listen(cfg, host)
+	return g.listen(cfg)
+}
+
+// listenAfresh starts a listener in a new group.
+func listenAfresh(cfg ListenConfig) (*Listener, error) {
+	g := &group{address: cfg.groupAddress(), buckets: make([]atomic.Pointer[shard], cfg.maxShards())}
+	g.first = &shard{group: g}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if err := g.startShard(g.first, &cfg); err != nil {
+		return nil, err
+	}
+	return g.listen(cfg)
 }
 
 // listen adds a listener to the group. It needs mu held.
-func (g *group) listen(cfg ListenConfig, host ListenerHost) (*Listener, error) {
-	l := &Listener{group: g, opts: cfg.Options, host: host, migrates: !cfg.Engine.DisableMigration, done: make(chan struct{})}
-	addr, err := g.bindAll(l, &cfg)
-	if err == nil {
-		err = host.Bound(addr)
+func (g *group) listen(cfg ListenConfig) (*Listener, error) {
+	l := &Listener{group: g, cfg: cfg, done: make(chan struct{})}
+	for _, sh := range g.shards {
+		sh.locked(func(d *Driver) { d.poller.Control = cfg.Control })
 	}
-	if err != nil {
+	if err := l.bindAll(); err != nil {
 		g.prune()
 		return nil, err
 	}
-	l.instance = server.NewInstance(cfg.Engine)
+	l.instance = server.NewInstance(l.cfg.Engine)
 	g.listeners = append(g.listeners, l)
 	for _, sh := range g.shards {
 		sh.locked(func(d *Driver) { l.addServer(sh, d) })
@@ -104,9 +103,34 @@ func (g *group) listen(cfg ListenConfig, host ListenerHost) (*Listener, error) {
 	return l, nil
 }
 
+// bindAll binds the listener's ports, and tells of the main one. It needs group.mu held.
+func (l *Listener) bindAll() error {
+	g, cfg := l.group, &l.cfg
+	addr, err := g.bind(cfg.Addr.Port(), cfg.Socket)
+	if err != nil {
+		return err
+	}
+	l.ports = append([]uint16{addr.Port()}, cfg.Ports...)
+	for _, port := range cfg.Ports {
+		if _, err := g.bind(port, nil); err != nil {
+			return fmt.Errorf("Config.ServerPorts: port %d: %w", port, err)
+		}
+	}
+	if direct := &cfg.Engine.Direct; direct.IsValid() {
+		bound, err := g.bind(direct.Port(), nil)
+		if err != nil {
+			return fmt.Errorf("Config.DirectAddress: port %d: %w", direct.Port(), err)
+		}
+		if *direct = netip.AddrPortFrom(direct.Addr(), bound.Port()); !slices.Contains(l.ports, bound.Port()) {
+			l.ports, l.private = append(l.ports, bound.Port()), bound.Port()
+		}
+	}
+	return cfg.Bound(addr)
+}
+
 func (l *Listener) addServer(sh *shard, d *Driver) {
-	d.logger = l.opts.Logger
-	sh.servers = append(sh.servers, shardServer{l.instance.NewServer(l.host.Shard(d)), l, l.ports, d.sendDrops})
+	d.logger = l.cfg.Logger
+	sh.servers = append(sh.servers, shardServer{l.instance.NewServer(l.cfg.Host(d)), l, l.ports, d.sendDrops})
 }
 
 // Close stops accepting. Call it once. The listener ends with its last connection, and
@@ -117,7 +141,7 @@ func (l *Listener) Close() {
 	l.group.mu.Lock()
 	if !l.ended {
 		l.group.setClosed(true)
-		if l.migrates && !drained {
+		if !l.cfg.Engine.DisableMigration && !drained {
 			l.migrate()
 		}
 	}
@@ -135,7 +159,7 @@ func (l *Listener) Close() {
 // It needs group.mu held.
 func (l *Listener) migrate() {
 	if l.private == 0 {
-		addr, err := l.group.bind(l.group.address.network, 0)
+		addr, err := l.group.bind(0, nil)
 		if err != nil {
 			l.group.prune()
 			l.group.first.locked(func(d *Driver) { d.Warn("cannot open a private port", err) })

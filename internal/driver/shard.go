@@ -227,7 +227,7 @@ func (sh *shard) Idle() bool { return len(sh.servers) == 0 }
 func (sh *shard) Shutdown(now time.Duration) {
 	for _, s := range sh.servers {
 		s.Shutdown(now)
-		go s.listener.host.Failed()
+		go s.listener.cfg.Failed()
 	}
 }
 

@@ -1,8 +1,12 @@
 package udp
 
 import (
+	"cmp"
+	"errors"
 	"net"
 	"net/netip"
+	"os"
+	"syscall"
 )
 
 // A family is the set of IP versions that a socket speaks.
@@ -38,25 +42,37 @@ type binding struct {
 	local  netip.AddrPort
 	remote netip.AddrPort // zero unless dialled
 
-	listens bool    // it came from Listen
-	joins   *Socket // the earlier socket whose port it shares, or nil
+	listens bool     // it came from Listen or Adopt
+	joins   *Socket  // the earlier socket whose port it shares, or nil
+	adopts  *os.File // the bound socket of which it is a copy, or nil
+
+	server  netip.AddrPort // the first that a client's socket is for
+	control Control        // the poller's when the socket was opened
 }
+
+// Control is called with a new socket before that is bound, as in [net.Dialer].
+type Control = func(network, address string, c syscall.RawConn) error
 
 func (b *binding) dialled() bool { return b.remote.IsValid() }
 
 // wildcard reports whether the socket receives on several local addresses.
 func (b *binding) wildcard() bool { return !b.dialled() && b.local.Addr().IsUnspecified() }
 
+// runControl passes the socket to the caller's Control, if there is one.
+func (b *binding) runControl(raw syscall.RawConn) error {
+	if b.control == nil {
+		return nil
+	}
+	network := "udp6"
+	if b.family == only4 {
+		network = "udp4"
+	}
+	return b.control(network, cmp.Or(b.remote, b.server, b.local).String(), raw)
+}
+
 func listenBinding(network string, addr netip.AddrPort) (binding, error) {
-	var f family
-	switch network {
-	case "udp":
-		f = dualStack
-	case "udp4":
-		f = only4
-	case "udp6":
-		f = only6
-	default:
+	f, ok := map[string]family{"udp": dualStack, "udp4": only4, "udp6": only6}[network]
+	if !ok {
 		return binding{}, net.UnknownNetworkError(network)
 	}
 	addr = unmap(addr)
@@ -103,4 +119,20 @@ func (b *binding) route(t *Batch) (local netip.Addr, remote netip.AddrPort, err 
 
 func unmap(addr netip.AddrPort) netip.AddrPort {
 	return netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port())
+}
+
+// BoundAddr returns the address of a bound, unconnected UDP socket, and makes the socket
+// non-blocking. The address is IPv4-mapped if that is how an IPv6 socket was bound.
+func BoundAddr(file *os.File) (netip.AddrPort, error) {
+	c, err := net.FilePacketConn(file)
+	if err != nil {
+		return netip.AddrPort{}, err
+	}
+	defer c.Close()
+	if conn, ok := c.(*net.UDPConn); ok && conn.RemoteAddr() == nil {
+		if addr := conn.LocalAddr().(*net.UDPAddr); addr.Port != 0 {
+			return addr.AddrPort(), nil
+		}
+	}
+	return netip.AddrPort{}, errors.New("not a bound and unconnected UDP socket")
 }

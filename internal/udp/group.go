@@ -8,7 +8,7 @@ import "net"
 // picks a member for each sender. It needs [CanSteer], and fails on a thread
 // of another network namespace.
 func (p *Poller) Join(first *Socket) (*Socket, error) {
-	if err := first.control(first.share); err != nil {
+	if err := first.whileOpen(first.share); err != nil {
 		return nil, err
 	}
 	b := first.binding
@@ -20,11 +20,11 @@ func (p *Poller) Join(first *Socket) (*Socket, error) {
 // where b is the datagram's byte at offset. Datagrams that the system has merged
 // go where the first one does.
 func (s *Socket) Steer(offset int, members []int) error {
-	return s.control(func() error { return s.steer(offset, members) })
+	return s.whileOpen(func() error { return s.steer(offset, members) })
 }
 
-// control runs f unless the socket is closed. Any goroutine may call it.
-func (s *Socket) control(f func() error) error {
+// whileOpen runs f unless the socket is closed. Any goroutine may call it.
+func (s *Socket) whileOpen(f func() error) error {
 	s.poller.mu.Lock()
 	defer s.poller.mu.Unlock()
 	if s.poller.sockets[s.id] == nil {

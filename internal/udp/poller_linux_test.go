@@ -222,7 +222,7 @@ func TestZonesSurviveTheKernelForm(t *testing.T) {
 func TestDeadPeerCostsOthersNothingOnASharedSocket(t *testing.T) {
 	eachFamily(t, func(t *testing.T, ip netip.Addr) {
 		live, dead := listen(t, newPoller(t, Options{}), "udp", ip), listen(t, newPoller(t, Options{}), "udp", ip)
-		shared, err := newPoller(t, Options{}).Open(netip.Addr{}, 0)
+		shared, err := newPoller(t, Options{}).Open(netip.Addr{}, 0, netip.AddrPort{})
 		require.NoError(t, err)
 		require.NoError(t, dead.Close())
 		const n = 3 * maxPackets

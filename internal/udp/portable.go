@@ -3,7 +3,9 @@
 package udp
 
 import (
+	"context"
 	"errors"
+	"io"
 	"net"
 	"net/netip"
 	"os"
@@ -155,13 +157,21 @@ func (s *Socket) open() error {
 func (s *Socket) connect() (*net.UDPConn, error) {
 	network := [...]string{dualStack: "udp", only4: "udp4", only6: "udp6"}[s.family]
 	local := net.UDPAddrFromAddrPort(s.local)
-	if s.joins != nil {
+	control := func(_, _ string, raw syscall.RawConn) error { return s.runControl(raw) }
+	switch {
+	case s.adopts != nil:
+		return asUDP(net.FilePacketConn(s.adopts))
+	case s.joins != nil:
 		return s.joins.dialFromPort(network, local, s.remote)
+	case s.dialled():
+		return asUDP((&net.Dialer{LocalAddr: local, Control: control}).Dial(network, s.remote.String()))
 	}
-	if s.dialled() {
-		return net.DialUDP(network, local, net.UDPAddrFromAddrPort(s.remote))
-	}
-	return net.ListenUDP(network, local)
+	return asUDP((&net.ListenConfig{Control: control}).ListenPacket(context.Background(), network, local.String()))
+}
+
+func asUDP(c io.Closer, err error) (*net.UDPConn, error) {
+	conn, _ := c.(*net.UDPConn)
+	return conn, err
 }
 
 // bare strips the operation and addresses, which our callers add themselves.

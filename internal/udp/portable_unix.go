@@ -55,12 +55,10 @@ func (s *Socket) dialFromPort(network string, local *net.UDPAddr, remote netip.A
 		return nil, err
 	}
 	defer share(s.raw, 0) //nolint:errcheck // it has just worked
-	d := net.Dialer{LocalAddr: local, Control: func(_, _ string, raw syscall.RawConn) error { return share(raw, 1) }}
-	conn, err := d.Dial(network, remote.String())
-	if err != nil {
-		return nil, err
-	}
-	return conn.(*net.UDPConn), nil
+	d := net.Dialer{LocalAddr: local, Control: func(_, _ string, raw syscall.RawConn) error {
+		return cmp.Or(s.runControl(raw), share(raw, 1))
+	}}
+	return asUDP(d.Dial(network, remote.String()))
 }
 
 // setClass marks the datagrams that follow, as far as the system allows.

@@ -16,6 +16,7 @@ type sysSocket struct {
 	out       *outbox // nil unless messages are waiting in a Send
 	limiter   sendLimiter
 	namespace uint64 // the kernel's name for it; set by share
+	shared    bool   // share has set SO_REUSEPORT
 }
 
 func (s *Socket) open() error {
@@ -36,6 +37,10 @@ func (s *Socket) open() error {
 }
 
 func (s *Socket) create() (err error) {
+	if s.adopts != nil {
+		s.fd, err = duplicate(s.adopts)
+		return err
+	}
 	domain := unix.AF_INET6
 	if s.family == only4 {
 		domain = unix.AF_INET
@@ -77,6 +82,26 @@ func (s *Socket) attach() error {
 			return err
 		}
 	}
+	if s.adopts == nil {
+		if err := s.bind(); err != nil {
+			return err
+		}
+	}
+	var name rawAddr
+	if errno := getsockname(s.fd, &name); errno != 0 {
+		return os.NewSyscallError("getsockname", errno)
+	}
+	s.local = name.get()
+	return s.poller.set.control(unix.EPOLL_CTL_ADD, s.fd, unix.EPOLLIN, s.id)
+}
+
+// bind runs Control, and gives a new socket its addresses.
+func (s *Socket) bind() error {
+	if s.control != nil {
+		if err := s.lend(); err != nil {
+			return err
+		}
+	}
 	if s.joins != nil {
 		if err := s.prepareJoin(); err != nil {
 			return err
@@ -92,17 +117,38 @@ func (s *Socket) attach() error {
 			return os.NewSyscallError("connect", err)
 		}
 	}
-	var name rawAddr
-	if errno := getsockname(s.fd, &name); errno != 0 {
-		return os.NewSyscallError("getsockname", errno)
+	return nil
+}
+
+// lend runs Control on a copy of the descriptor. A call that was given up may still be
+// using that, so after an error it is closed in the background.
+func (s *Socket) lend() error {
+	fd, err := unix.FcntlInt(uintptr(s.fd), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return os.NewSyscallError("fcntl", err)
 	}
-	s.local = name.get()
-	return s.poller.set.control(unix.EPOLL_CTL_ADD, s.fd, unix.EPOLLIN, s.id)
+	file := os.NewFile(uintptr(fd), "udp")
+	raw, _ := file.SyscallConn() // it fails only for a nil file
+	if err := s.runControl(raw); err != nil {
+		go file.Close()
+		return err
+	}
+	return file.Close()
+}
+
+// duplicate returns a copy of a file's descriptor. File.Fd could make both of them block.
+func duplicate(file *os.File) (fd int, err error) {
+	raw, _ := file.SyscallConn() // it fails only for a nil file
+	closed := raw.Control(func(own uintptr) { fd, err = unix.FcntlInt(own, unix.F_DUPFD_CLOEXEC, 0) })
+	return fd, errors.Join(closed, os.NewSyscallError("fcntl", err))
 }
 
 func (s *Socket) configureWildcard() error {
 	if s.family == only4 {
 		return s.setOption(unix.IPPROTO_IP, unix.IP_PKTINFO, 1)
+	}
+	if s.adopts != nil { // it is bound, and so its families are fixed
+		return s.setOption(unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1)
 	}
 	v6only := 0
 	if s.family == only6 {

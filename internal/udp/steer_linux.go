@@ -14,7 +14,14 @@ const CanSteer = true
 
 // share lets sockets join this one. Since it was bound without the option, the port
 // was free then, and a plain bind still fails now.
+//
+// If Control has set the option, the port may have members that are not ours, and
+// steering by number would send packets to them.
 func (s *Socket) share() error {
+	if on, _ := unix.GetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_REUSEPORT); on != 0 && !s.shared {
+		return errors.New("the port may be shared with other listeners")
+	}
+	s.shared = true
 	s.namespace, _ = unix.GetsockoptUint64(s.fd, unix.SOL_SOCKET, unix.SO_NETNS_COOKIE)
 	return s.setOption(unix.SOL_SOCKET, unix.SO_REUSEPORT, 1)
 }

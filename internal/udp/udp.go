@@ -15,6 +15,7 @@ import (
 	"math"
 	"net"
 	"net/netip"
+	"os"
 	"sync"
 	"syscall"
 	"time"
@@ -111,6 +112,9 @@ func countDatagrams(bytes, segment int) int { return (bytes + segment - 1) / seg
 // must not overlap each other or any Close, and calls of the other methods must not overlap
 // each other. Any method may run during Wait.
 type Poller struct {
+	// Control, unless it is nil, is called for each socket that is opened from now on.
+	Control Control
+
 	Reader        // for the goroutine that always waits
 	inline Reader // for the one that has called TakeOver
 	opts   Options
@@ -159,6 +163,19 @@ func (p *Poller) Listen(network string, addr netip.AddrPort) (*Socket, error) {
 	return p.add(b)
 }
 
+// Adopt is Listen for a copy of a socket that is bound already.
+func (p *Poller) Adopt(file *os.File) (*Socket, error) {
+	addr, err := BoundAddr(file)
+	if err != nil {
+		return nil, err
+	}
+	b := binding{family: dualStack, local: addr, listens: true, adopts: file}
+	if addr.Addr().Is4() {
+		b.family = only4
+	}
+	return p.add(b)
+}
+
 // Dial opens a socket on a fresh port, connected to remote. If local is zero,
 // the system picks the source address.
 func (p *Poller) Dial(local netip.Addr, remote netip.AddrPort) (*Socket, error) {
@@ -171,9 +188,9 @@ func (p *Poller) Dial(local netip.Addr, remote netip.AddrPort) (*Socket, error) 
 
 // Open opens an unconnected socket for sending to many servers. A zero address is
 // the wildcard of both families, and port 0 selects a fresh one. Where
-// [OpenHearsErrors] holds, Wait returns its ICMP errors.
-func (p *Poller) Open(local netip.Addr, port uint16) (*Socket, error) {
-	b := binding{family: dualStack, local: netip.AddrPortFrom(dualStack.wildcard(), port)}
+// [OpenHearsErrors] holds, Wait returns its ICMP errors. Control is told the first server.
+func (p *Poller) Open(local netip.Addr, port uint16, first netip.AddrPort) (*Socket, error) {
+	b := binding{family: dualStack, local: netip.AddrPortFrom(dualStack.wildcard(), port), server: first}
 	if local = local.Unmap(); local.IsValid() {
 		b.family, b.local = familyOf(local), netip.AddrPortFrom(local, port)
 	}
@@ -190,6 +207,7 @@ func (p *Poller) add(b binding) (*Socket, error) {
 		return nil, errors.New("out of socket IDs")
 	}
 	p.lastID++
+	b.control = p.Control
 	s := &Socket{poller: p, id: p.lastID, binding: b}
 	if err := s.open(); err != nil {
 		return nil, err
