@@ -34,8 +34,11 @@ type delayControl struct {
 // onRound returns the window that a round's delay calls for.
 func (d *delayControl) onRound(now time.Duration, window float64, r *recovery.Round, net *recovery.Measurements) float64 {
 	rtt, base := r.MinRTT, net.RTT.Min()
-	if rtt-base <= max(targetDelay, base/4) {
+	delay, target := rtt-base, max(targetDelay, base/4)
+	if delay <= target/4 {
 		d.bestRate, d.savedWindow = 0, 0
+	}
+	if delay <= target {
 		return window
 	}
 	used := min(window, float64(max(r.MaxInFlight, minWindow)))

@@ -37,6 +37,10 @@ type bounds struct {
 	delay       time.Duration // the mean wait in the queue, at most
 	time        float64       // of a single upload, at most this many times CUBIC's
 
+	// Some cases are hard for any sender. So a run may miss the bound on utilisation or share if it
+	// stays within a factor of two of what one of these gets in its place.
+	like []Transport
+
 	// Bounds on the group's median, where single runs are too short to settle.
 	typicalShare    float64
 	typicalEvenness float64 // at least
@@ -133,9 +137,8 @@ func TestSweep(t *testing.T) {
 				})
 			}
 			if len(results) >= min(g.sample, 4) {
-				imbalance := spread(results, func(r Result) float64 { return max(r.Share, 1/r.Share) })
 				evenness := spread(results, func(r Result) float64 { return r.Evenness })
-				assert.LessOrEqual(t, imbalance[2], cmp.Or(g.typicalShare, math.Inf(1)), "median of the larger share over the smaller")
+				assert.LessOrEqual(t, spread(results, imbalance)[2], cmp.Or(g.typicalShare, math.Inf(1)), "median of the larger share over the smaller")
 				assert.GreaterOrEqual(t, evenness[2], g.typicalEvenness, "median evenness")
 				fmt.Fprintf(&table, "%d cases; lowest, tenth percentile, median, ninetieth and highest: util %.2f share %.2f even %.2f\n", len(results),
 					spread(results, func(r Result) float64 { return r.Utilisation }), spread(results, func(r Result) float64 { return r.Share }), evenness)
@@ -144,6 +147,9 @@ func TestSweep(t *testing.T) {
 		})
 	}
 }
+
+// imbalance returns the larger share over the smaller.
+func imbalance(r Result) float64 { return max(r.Share, 1/r.Share) }
 
 // spread returns a figure's least value, its tenth percentile, median and ninetieth, and its greatest.
 func spread(results []Result, figure func(Result) float64) [5]float64 {
@@ -173,12 +179,25 @@ func (b bounds) check(t *testing.T, c Case) (Result, string) {
 	c.Sender, c.Settle = Transport(*sender), *full && c.Rival != ""
 	r, err := c.Run(*seed)
 	require.NoError(t, err)
+	control := func(sender Transport) Result {
+		c := c
+		c.Sender = sender
+		r, err := c.Run(*seed)
+		require.NoError(t, err)
+		return r
+	}
 	slowdown := 0.0
 	if c.Once {
-		c.Sender = CUBIC
-		control, err := c.Run(*seed)
-		require.NoError(t, err)
-		slowdown = control.Utilisation / r.Utilisation
+		slowdown = control(CUBIC).Utilisation / r.Utilisation
+	}
+	if r.Utilisation < b.utilisation || b.share > 0 && imbalance(r) > b.share {
+		for _, sender := range b.like {
+			other := control(sender)
+			b.utilisation = min(b.utilisation, other.Utilisation/2)
+			if b.share > 0 && other.Share > 1 == (r.Share > 1) {
+				b.share = max(b.share, 2*imbalance(other))
+			}
+		}
 	}
 
 	atMost := func(what string, value, bound float64) {
@@ -193,7 +212,7 @@ func (b bounds) check(t *testing.T, c Case) (Result, string) {
 	}
 	atLeast("utilisation", r.Utilisation, b.utilisation)
 	atMost("wire", r.Wire, b.wire)
-	atMost("the larger share over the smaller", max(r.Share, 1/r.Share), b.share)
+	atMost("the larger share over the smaller", imbalance(r), b.share)
 	atMost("delay, s,", r.Delay.Seconds(), b.delay.Seconds())
 	atMost("the queue over the marking threshold", r.Delay.Seconds()/c.Rate.Time(c.Mark).Seconds(), b.marked*float64(min(c.Mark, 1)))
 	atMost("time over CUBIC's", slowdown, b.time)
