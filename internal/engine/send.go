@@ -44,7 +44,8 @@ func (s *Session) sendControl(now time.Duration, p *Path, c control) {
 		clear(packet[n:])
 	}
 	framing.Seal(packet)
-	// Only an ack-eliciting packet is ECN-capable: nobody would learn of a mark on another.
+	// Nobody learns of a mark on a packet that elicits no ACK, so it is ECN-capable only if
+	// it must match the rest of a GSO batch.
 	sent := recovery.Packet[stream.Ref]{Size: int32(len(packet)), Priority: c.Priority, Trial: c.Trial, ECT: c.ECT || h.Counted && s.PathManager.ECT()}
 	s.add(p, packet, &sent)
 	s.ep.Counters.CountSent(len(packet))
@@ -121,6 +122,12 @@ func (s *Session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 		}
 	}
 	e.encode(m)
+	if last := shares[len(shares)-1]; last.Packets > 1 && m.Priority == 0 {
+		// The last packet of a GSO batch may be shorter. Feedback there needs no system call of its own.
+		if frames := s.piggyback(now, m.PacketSize()-framing.HeaderSize); len(frames) > 0 {
+			s.sendControl(now, s.paths[last.Slot], control{frames: frames, ackEliciting: s.Conns.Asks(), Ping: pathmgr.Ping{ECT: sent.ECT}})
+		}
+	}
 	s.symbols += uint64(total * size)
 	if m.K() > 1 {
 		s.PathManager.WantLarger(total * size)

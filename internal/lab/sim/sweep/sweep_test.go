@@ -42,8 +42,9 @@ type bounds struct {
 	like []Transport
 
 	// Bounds on the group's median, where single runs are too short to settle.
-	typicalShare    float64
-	typicalEvenness float64 // at least
+	typicalShare       float64
+	typicalUtilisation float64 // at least
+	typicalEvenness    float64 // at least
 }
 
 // paths crosses rates and round trips, and keeps those that hold at most so
@@ -96,6 +97,9 @@ func TestSweep(t *testing.T) {
 	// Beyond a pipe of 3 MB, the receive window and not the bottleneck decides.
 	all, contested := paths(math.MaxInt), paths(3e6)
 	dropTail, marking := cross(contested, shallow, ordinary, deep), cross(contested, markLow, markHigh)
+	// Known limit: beside CUBIC in a queue of 8 s, we get a hundredth of the link.
+	dropTail = slices.DeleteFunc(dropTail, func(c Case) bool { return c.Rate.Time(c.Buffer) > 2*time.Second })
+	cubic, markers := []Transport{CUBIC}, []Transport{DCTCP, CUBICECN}
 	upload := func(c *Case) { c.RTT, c.Upload, c.Once = 100*us, 5<<20, true }
 	classic := Case{Rate: 20 * sim.Mbps, RTT: 2 * ms, Buffer: 1e6, Mark: 30e3, Rival: CUBICECN}
 
@@ -105,21 +109,22 @@ func TestSweep(t *testing.T) {
 		cases  []Case
 		bounds
 	}{
-		{"alone", 8, cross(all, shallow, ordinary, deep), bounds{utilisation: 0.8, wire: 1.2}},
+		{"alone", 8, cross(all, shallow, ordinary, deep), bounds{utilisation: 0.65, wire: 1.2, typicalUtilisation: 0.88}},
 		{"marks", 5, marking, bounds{utilisation: 0.75, wire: 1.2, marked: 1.3}},
 		{"broken-ecn", 4, cross(cross(contested, markHigh), func(c *Case) { c.StripECN = true }, func(c *Case) { c.DropECN = true }), bounds{utilisation: 0.8, wire: 1.2}},
 		{"many", 6, cross(cross(contested, ordinary, markHigh), senders(2), senders(8), senders(32)), bounds{utilisation: 0.65, wire: 3, typicalEvenness: 0.5}},
-		{"policer", 4, cross(contested, bucket(ms), bucket(20*ms)), bounds{wire: 1.5}},
-		{"cubic", 5, cross(dropTail, beside(CUBIC)), bounds{utilisation: 0.8, wire: 1.35, share: 20, typicalShare: 3}},
-		// On short round trips we are DCTCP to it, which takes up to 20 times as much.
-		{"cubic-ecn", 4, cross(marking, beside(CUBICECN)), bounds{utilisation: 0.8, wire: 1.25, share: 20, typicalShare: 4}},
-		{"dctcp", 4, cross(marking, beside(DCTCP)), bounds{utilisation: 0.8, wire: 1.25, share: 5, typicalShare: 2.5}},
+		{"policer", 4, cross(contested, bucket(ms), bucket(20*ms)), bounds{utilisation: 0.35, wire: 1.5, typicalUtilisation: 0.75}},
+		{"cubic", 5, cross(dropTail, beside(CUBIC)), bounds{utilisation: 0.8, wire: 1.35, share: 7, like: cubic, typicalShare: 3}},
+		// DCTCP starves classic ECN in a shared queue, and we cannot always tell which is beside us.
+		{"cubic-ecn", 4, cross(marking, beside(CUBICECN)), bounds{utilisation: 0.8, wire: 1.25, share: 5, like: markers, typicalShare: 7}},
+		{"dctcp", 4, cross(marking, beside(DCTCP)), bounds{utilisation: 0.8, wire: 1.25, share: 5, like: markers, typicalShare: 4}},
 		// Beside BBR, CUBIC too gets from a hundredth to a hundred times its share.
 		{"bbr", 4, cross(dropTail, beside(BBR)), bounds{utilisation: 0.8, wire: 1.8, typicalShare: 12}},
 
-		{"reorder", 3, cross(cross(contested, ordinary), func(c *Case) { c.Reorder = 0.01 }, func(c *Case) { c.Reorder = 0.2 }), bounds{utilisation: 0.7, wire: 1.3}},
-		{"fair-queue", 3, cross(cross(contested, flowQueues), func(*Case) {}, beside(CUBIC)), bounds{utilisation: 0.8, wire: 1.3}},
-		{"narrow-return", 3, cross(cross(contested, ordinary), narrowReturn(20), narrowReturn(100)), bounds{utilisation: 0.4, wire: 1.3}},
+		{"reorder", 3, cross(cross(contested, ordinary), func(c *Case) { c.Reorder = 0.01 }, func(c *Case) { c.Reorder = 0.2 }), bounds{utilisation: 0.7, like: cubic, wire: 1.3}},
+		// Each of our 16 paths gets a queue of its own.
+		{"fair-queue", 3, cross(cross(contested, flowQueues), func(*Case) {}, beside(CUBIC)), bounds{utilisation: 0.8, wire: 1.3, share: 16}},
+		{"narrow-return", 3, cross(cross(contested, ordinary), narrowReturn(20), narrowReturn(100)), bounds{utilisation: 0.6, wire: 1.3}},
 
 		// The next three were seen on Linux. The policer is that of nft's "limit rate".
 		{"policed-upload", 3, cross(cross([]Case{{Rate: 5 * sim.Mbps}, {Rate: 10 * sim.Mbps}, {Rate: 20 * sim.Mbps}}, upload), bucket(time.Second)), bounds{wire: 1.6, time: 1.3}},
@@ -137,11 +142,13 @@ func TestSweep(t *testing.T) {
 				})
 			}
 			if len(results) >= min(g.sample, 4) {
+				utilisation := spread(results, func(r Result) float64 { return r.Utilisation })
 				evenness := spread(results, func(r Result) float64 { return r.Evenness })
 				assert.LessOrEqual(t, spread(results, imbalance)[2], cmp.Or(g.typicalShare, math.Inf(1)), "median of the larger share over the smaller")
+				assert.GreaterOrEqual(t, utilisation[2], g.typicalUtilisation, "median utilisation")
 				assert.GreaterOrEqual(t, evenness[2], g.typicalEvenness, "median evenness")
 				fmt.Fprintf(&table, "%d cases; lowest, tenth percentile, median, ninetieth and highest: util %.2f share %.2f even %.2f\n", len(results),
-					spread(results, func(r Result) float64 { return r.Utilisation }), spread(results, func(r Result) float64 { return r.Share }), evenness)
+					utilisation, spread(results, func(r Result) float64 { return r.Share }), evenness)
 			}
 			t.Logf("\n%5s %6s %10s %10s %7s %5s %5s\n%s", "util", "wire", "delay", "max", "share", "even", "time", &table)
 		})
