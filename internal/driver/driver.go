@@ -50,7 +50,8 @@ type Driver struct {
 	waiters    int  // calls in Cond.Wait
 	inline     inlinePoller
 	woken      int  // those that have been woken and have yet to run
-	deferred   bool // a flush waits for them
+	resumed    int  // those that have run since the latest was woken
+	deferred   bool // a flush waits for the woken
 	deferredAt time.Duration
 	armed      time.Duration // the poller's timer; engine.Never once it has fired
 	due        time.Duration // the endpoint's deadline

@@ -126,6 +126,22 @@ func TestWokenWritersShareFlushes(t *testing.T) {
 	assert.Equal(t, written, flushed, "a lone write is flushed by its own call")
 }
 
+// The other woken goroutines may be queued behind some that compute. Here they never run.
+func TestFirstWokenWriterDoesNotWaitForTheOthers(t *testing.T) {
+	d, r, _ := start(t)
+	d.Lock()
+	defer d.Unlock()
+	flushes := 0
+	r.onFlush = func() { flushes++ }
+	for batch := 1; batch <= 3; batch++ {
+		d.countWoken(8)
+		d.countWoken(-1)
+		d.Flush() // a header
+		d.Flush() // and its body
+		require.Equal(t, 2*batch, flushes)
+	}
+}
+
 func TestOutboxBatchesBySocketWithinBounds(t *testing.T) {
 	a, b := new(udp.Socket), new(udp.Socket)
 	var o outbox

@@ -7,10 +7,7 @@ import (
 )
 
 const (
-	// minWoken is how many woken goroutines make it worth putting a flush off. One connection
-	// alone has a reader beside its writer, and must not wait for that.
-	minWoken = 2
-	// maxDefer is how long further calls put it off.
+	// maxDefer is how long further calls put a flush off.
 	maxDefer = 200 * time.Microsecond
 	// nearTimer is how soon a needless timer must be about to fire for us to move it.
 	nearTimer = 500 * time.Microsecond
@@ -21,8 +18,11 @@ const (
 //
 // A batch of packets wakes many readers, and most of them answer at once. While some have yet
 // to run, the flush is left to the last, so that all the answers share packets.
+//
+// The first to run never leaves it to them. Go runs one woken goroutine next, and queues the
+// others together, behind all that were runnable. Only when a second has run has their turn come.
 func (d *Driver) Flush() {
-	if d.woken >= minWoken || d.woken > 0 && d.deferred {
+	if d.woken > 0 && d.resumed > 1 {
 		if !d.deferred {
 			d.deferred, d.deferredAt = true, Now()
 		}
@@ -36,6 +36,11 @@ func (d *Driver) Flush() {
 // countWoken adds to the goroutines that have been woken and have yet to run. The last to run
 // may not write, so it has a deferred flush done for it.
 func (d *Driver) countWoken(n int) {
+	if n > 0 {
+		d.resumed = 0
+	} else {
+		d.resumed -= n
+	}
 	if d.woken += n; d.woken == 0 && d.deferred {
 		d.FlushSoon()
 	}
