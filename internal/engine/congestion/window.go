@@ -122,7 +122,7 @@ func (w *window) cubicDecrease(now, rtt time.Duration, floor float64) {
 
 // increase grows the window of a backlogged sender after a round without congestion.
 func (w *window) increase(now time.Duration, r *recovery.Round, net *recovery.Measurements) {
-	if w.empty++; r.Marked > 0 || net.RTT.ShowsQueue(net.RTT.Smoothed()) {
+	if w.empty++; r.Marked > 0 || net.RTT.HasStandingQueue() {
 		w.empty = 0
 	}
 	var gain float64

@@ -86,3 +86,7 @@ func (r *RTT) Min() time.Duration { return r.min }
 // ShowsQueue reports whether a round trip is so far above the minimum that the packet has
 // probably stood in a queue.
 func (r *RTT) ShowsQueue(rtt time.Duration) bool { return rtt > r.min+r.min/8 }
+
+// HasStandingQueue reports whether most recent round trips show a queue. The mean alone would
+// also rise with a few late packets, as on a path that reorders.
+func (r *RTT) HasStandingQueue() bool { return r.ShowsQueue(r.smoothed - r.deviation) }

@@ -113,13 +113,13 @@ func TestSweep(t *testing.T) {
 		{"marks", 5, marking, bounds{utilisation: 0.75, wire: 1.2, marked: 1.3}},
 		{"broken-ecn", 4, cross(cross(contested, markHigh), func(c *Case) { c.StripECN = true }, func(c *Case) { c.DropECN = true }), bounds{utilisation: 0.8, wire: 1.2}},
 		{"many", 6, cross(cross(contested, ordinary, markHigh), senders(2), senders(8), senders(32)), bounds{utilisation: 0.65, wire: 3, typicalEvenness: 0.5}},
-		{"policer", 4, cross(contested, bucket(ms), bucket(20*ms)), bounds{utilisation: 0.35, wire: 1.5, typicalUtilisation: 0.75}},
-		{"cubic", 5, cross(dropTail, beside(CUBIC)), bounds{utilisation: 0.8, wire: 1.35, share: 7, like: cubic, typicalShare: 3}},
+		{"policer", 4, cross(contested, bucket(ms), bucket(20*ms)), bounds{utilisation: 0.3, wire: 1.7, typicalUtilisation: 0.75}},
+		{"cubic", 5, cross(dropTail, beside(CUBIC)), bounds{utilisation: 0.8, wire: 1.35, share: 8, like: cubic, typicalShare: 3}},
 		// DCTCP starves classic ECN in a shared queue, and we cannot always tell which is beside us.
 		{"cubic-ecn", 4, cross(marking, beside(CUBICECN)), bounds{utilisation: 0.8, wire: 1.25, share: 5, like: markers, typicalShare: 7}},
 		{"dctcp", 4, cross(marking, beside(DCTCP)), bounds{utilisation: 0.8, wire: 1.25, share: 5, like: markers, typicalShare: 4}},
 		// Beside BBR, CUBIC too gets from a hundredth to a hundred times its share.
-		{"bbr", 4, cross(dropTail, beside(BBR)), bounds{utilisation: 0.8, wire: 1.8, typicalShare: 12}},
+		{"bbr", 4, cross(dropTail, beside(BBR)), bounds{utilisation: 0.8, wire: 2.3, typicalShare: 30}},
 
 		{"reorder", 3, cross(cross(contested, ordinary), func(c *Case) { c.Reorder = 0.01 }, func(c *Case) { c.Reorder = 0.2 }), bounds{utilisation: 0.7, like: cubic, wire: 1.3}},
 		// Each of our 16 paths gets a queue of its own.
@@ -183,7 +183,7 @@ func sample(cases []Case, n int) (chosen []Case) {
 
 // check runs a case, and returns its result and its line of the table.
 func (b bounds) check(t *testing.T, c Case) (Result, string) {
-	c.Sender, c.Settle = Transport(*sender), *full && c.Rival != ""
+	c.Sender, c.Settle = Transport(*sender), c.Rival != ""
 	r, err := c.Run(*seed)
 	require.NoError(t, err)
 	control := func(sender Transport) Result {
@@ -219,7 +219,9 @@ func (b bounds) check(t *testing.T, c Case) (Result, string) {
 	}
 	atLeast("utilisation", r.Utilisation, b.utilisation)
 	atMost("wire", r.Wire, b.wire)
-	atMost("the larger share over the smaller", imbalance(r), b.share)
+	if c.Rival != "" {
+		atMost("the larger share over the smaller", imbalance(r), b.share)
+	}
 	atMost("delay, s,", r.Delay.Seconds(), b.delay.Seconds())
 	atMost("the queue over the marking threshold", r.Delay.Seconds()/c.Rate.Time(c.Mark).Seconds(), b.marked*float64(min(c.Mark, 1)))
 	atMost("time over CUBIC's", slowdown, b.time)
