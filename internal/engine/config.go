@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"log/slog"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/cloudburst/cloudburst/fec"
@@ -89,4 +90,13 @@ func (c Config) WithDefaults() Config {
 	c.Window = cmp.Or(c.Window, DefaultWindow)
 	c.MaxConns = cmp.Or(c.MaxConns, DefaultMaxConns)
 	return c
+}
+
+// RoutesFor returns the routes that are meant for a dialled address. If there are none, it
+// returns those that are meant for any address.
+func RoutesFor(routes []AddrPair, dialled netip.Addr) []AddrPair {
+	if own := slices.DeleteFunc(slices.Clone(routes), func(r AddrPair) bool { return !r.For.Contains(dialled.WithZone("")) }); len(own) > 0 {
+		return own
+	}
+	return slices.DeleteFunc(slices.Clone(routes), func(r AddrPair) bool { return r.For.IsValid() })
 }

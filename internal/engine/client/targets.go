@@ -31,17 +31,11 @@ type targetSet struct {
 }
 
 func newTargetSet(cfg *engine.Config, addr netip.AddrPort) targetSet {
-	plain := expand(cfg, addr, []engine.AddrPair{{}})
-	// Routes that are meant for this address take precedence over those for any address.
-	own := slices.DeleteFunc(slices.Clone(cfg.Routes), func(r engine.AddrPair) bool { return !r.For.Contains(addr.Addr().WithZone("")) })
-	general := slices.DeleteFunc(slices.Clone(cfg.Routes), func(r engine.AddrPair) bool { return r.For.IsValid() })
-	switch {
-	case len(own) > 0:
-		return targetSet{list: expand(cfg, addr, own), explicit: true}
-	case slices.ContainsFunc(general, func(r engine.AddrPair) bool { return cmp.Or(r.Remote, addr.Addr()) == addr.Addr() }):
-		return targetSet{list: expand(cfg, addr, general), explicit: true}
+	routes := engine.RoutesFor(cfg.Routes, addr.Addr())
+	if slices.ContainsFunc(routes, func(r engine.AddrPair) bool { return r.For.IsValid() || cmp.Or(r.Remote, addr.Addr()) == addr.Addr() }) {
+		return targetSet{list: expand(cfg, addr, routes), explicit: true}
 	}
-	return targetSet{list: plain, other: expand(cfg, addr, general)}
+	return targetSet{list: expand(cfg, addr, []engine.AddrPair{{}}), other: expand(cfg, addr, routes)}
 }
 
 // expand returns a target for each route and server port.
