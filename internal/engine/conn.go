@@ -50,7 +50,7 @@ func (c *Conn) Urgent() bool { return c.Attached() && c.s.feedbackUrgent() }
 
 // Answered reports whether the peer has been heard at or after the given time.
 func (c *Conn) Answered(since time.Duration) bool {
-	return c.Attached() && c.s.PathManager.Heard() >= since
+	return c.Attached() && c.s.PathManager.Heard >= since
 }
 
 // OpenWait returns how much longer the server's silence may be mere loss, while
@@ -69,7 +69,7 @@ func (c *Conn) SilentSince() time.Duration {
 	if !c.Attached() {
 		return Never
 	}
-	return c.s.PathManager.SilentSince()
+	return c.s.PathManager.SilentSince
 }
 
 // AnswerTime returns how long the peer may take to answer, or 0 without a session.

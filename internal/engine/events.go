@@ -32,7 +32,7 @@ func (s *Session) onFeedback(now, arrived time.Duration, f *framing.Feedback) {
 				mark = m
 			}
 		}
-		if s.history.OnAck(now, arrived, ack, mark) {
+		if s.history.OnAck(now, arrived, p.Path, ack, mark) {
 			s.PathManager.OnAck(now)
 		}
 		s.confirmAnnouncement(p, ack)
@@ -80,7 +80,7 @@ func (s *Session) logPath(msg string, p *Path) {
 	switch {
 	case !p.Up():
 		reason = "no answer"
-	case s.PathManager.KnownBad().Has(p.Slot):
+	case s.PathManager.KnownBad.Has(p.Slot):
 		reason = "loss"
 	case s.peerBad>>p.Slot&1 != 0:
 		reason = "fails from the peer"

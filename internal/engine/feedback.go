@@ -105,7 +105,7 @@ func (s *Session) takeFeedback(now time.Duration, room int) []byte {
 	e := s.ep
 	e.frames = e.frames[:0]
 	if s.acks.Pending() {
-		e.feedback.Bad, e.feedback.Reports = uint32(s.PathManager.KnownBad()), s.acks.AppendAcks(now, e.feedback.Reports[:0])
+		e.feedback.Bad, e.feedback.Reports = uint32(s.PathManager.KnownBad), s.acks.AppendAcks(now, e.feedback.Reports[:0])
 		if e.marks = s.acks.AppendMarks(e.marks[:0]); len(e.marks) > 0 && s.peerHas(wire.Marks) {
 			e.frames = wire.AppendMarks(e.frames, e.marks)
 		}

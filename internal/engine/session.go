@@ -236,8 +236,8 @@ func (s *Session) flush(now time.Duration) {
 		return
 	}
 	out := &s.ep.out
-	out.suspect = now-s.PathManager.SilentSince() > max(suspectAfter, 2*s.Timeout())
-	out.quiet = now-s.PathManager.Heard() > quietAfter
+	out.suspect = now-s.PathManager.SilentSince > max(suspectAfter, 2*s.Timeout())
+	out.quiet = now-s.PathManager.Heard > quietAfter
 
 	lossAt := s.updateSender(now)
 	s.Conns.RunTimers(now)

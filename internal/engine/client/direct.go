@@ -142,7 +142,7 @@ func (d *directAddress) wanted(now time.Duration) int {
 	// When a load balancer forgets a backend, it may drop our packets without an ICMP error.
 	// So long silence is also a reason to try a standby address, but not on loopback. Silence
 	// there comes from a proxy, which its user does not want bypassed.
-	dropped := s.PathManager.AllPathsDown() && now-s.PathManager.LastAck() > engine.ValidationTimeout && !d.target.remote.Addr().IsLoopback()
+	dropped := s.PathManager.AllPathsDown() && now-s.PathManager.LastAck > engine.ValidationTimeout && !d.target.remote.Addr().IsLoopback()
 	if d.use == standby && !s.rerouted && !dropped {
 		d.backoff.rounds = 0
 	} else if d.backoff.rounds < directRounds {

@@ -131,7 +131,7 @@ func (r *remote) flush(now time.Duration) {
 // that has gone silent, if that is said to be unreachable or another one answers.
 func (r *remote) assignDials(now time.Duration) {
 	for _, s := range r.sessions {
-		if s.PathManager.AllPathsDown() && (s.onlyICMPErrors() || now-s.PathManager.Heard() > engine.ValidationTimeout && r.has(answering)) {
+		if s.PathManager.AllPathsDown() && (s.onlyICMPErrors() || now-s.PathManager.Heard > engine.ValidationTimeout && r.has(answering)) {
 			s.withdrawDials()
 		}
 	}
@@ -189,7 +189,7 @@ func (r *remote) onCookie(now time.Duration, pt *port, a answer) {
 	// Another instance shows a load balancer only if it has been heard since s was found.
 	// Otherwise it may be the same server before a restart.
 	s := r.sessions[i]
-	r.balanced = r.balanced || slices.ContainsFunc(r.sessions, func(o *session) bool { return o != s && o.PathManager.Heard() >= s.foundAt })
+	r.balanced = r.balanced || slices.ContainsFunc(r.sessions, func(o *session) bool { return o != s && o.PathManager.Heard >= s.foundAt })
 	if r.balanced {
 		r.history.balancedUntil = now + balancerMemory
 	}

@@ -70,7 +70,7 @@ func (s *session) state() sessionState {
 // onlyICMPErrors reports that our packets bring ICMP errors, and no ACKs. The server's own
 // packets may still arrive, but they do not show that a dial would reach it.
 func (s *session) onlyICMPErrors() bool {
-	return s.icmpAt > s.PathManager.LastAck() && s.PathManager.AllPathsDown()
+	return s.icmpAt > s.PathManager.LastAck && s.PathManager.AllPathsDown()
 }
 
 // canOpen reports whether the next connection number is within [engine.OpenSpan] of the
@@ -206,7 +206,7 @@ func (s *session) missingPaths(now time.Duration) int {
 		return 0
 	case s.Validating && s.AllUnreachable() && s.remote.balanced:
 		return helloBurst // only some will reach this instance, and there is little time
-	case !s.Validating && (s.PathManager.Silent() || s.moved() || now-s.PathManager.LastActive() >= time.Second):
+	case !s.Validating && (s.PathManager.Silent() || s.moved() || now-s.PathManager.LastActive >= time.Second):
 		return 0
 	}
 	return s.remote.width(s.WantedPaths()) - (s.PathManager.Slots() &^ s.directSlots() &^ s.badPaths(now)).Len()

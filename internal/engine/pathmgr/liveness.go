@@ -20,58 +20,22 @@ const (
 	ackTimeouts = 8
 )
 
-// liveness is when the peer was last heard, and when it is next pinged (§4).
-type liveness struct {
-	heard       time.Duration // when the last packet came
-	lastAck     time.Duration // when an ACK last had news
-	silentSince time.Duration // when the first packet left that is still unanswered, or Never
-	activeAt    time.Duration // when data last came or went
-	dataSentAt  time.Duration
-	expectsData bool // we sent the last data, or the last that came left its message incomplete
-
-	maxIdle     time.Duration // the longest silence before a keep-alive
-	keepAliveAt time.Duration // when the latest left
-
-	paused    time.Duration // for how long this process has not run since the last packet came
-	resumedAt time.Duration // when its last long pause ended
-}
-
-// keepAliveInterval is a little shorter on a client, so that only one end has to ping.
-func keepAliveInterval(cfg Config) time.Duration {
-	if cfg.Client {
-		return cfg.PeerTimeout / keepAlives * 3 / 4
-	}
-	return cfg.PeerTimeout / keepAlives
-}
-
 // OnPacket notes that the peer has been heard.
-func (l *liveness) OnPacket(now time.Duration) {
-	l.heard, l.silentSince, l.paused = now, timer.Never, 0
+func (m *Manager[T]) OnPacket(now time.Duration) {
+	m.Heard, m.SilentSince, m.paused = now, timer.Never, 0
 }
 
 // OnData notes that the peer has sent a symbol, and whether its message needs more.
-func (l *liveness) OnData(now time.Duration, incomplete bool) {
-	l.activeAt, l.expectsData = now, incomplete
+func (m *Manager[T]) OnData(now time.Duration, incomplete bool) {
+	m.LastActive, m.expectsData = now, incomplete
 }
 
 // LimitKeepAlive has an idle peer pinged after at most d of silence from now on.
-func (l *liveness) LimitKeepAlive(d time.Duration) { l.maxIdle = min(l.maxIdle, d) }
-
-// Heard returns when the last packet came.
-func (l *liveness) Heard() time.Duration { return l.heard }
-
-// LastAck returns when the peer last acknowledged a packet.
-func (l *liveness) LastAck() time.Duration { return l.lastAck }
-
-// SilentSince returns since when the peer has owed an answer, or Never.
-func (l *liveness) SilentSince() time.Duration { return l.silentSince }
-
-// LastActive returns when data last came or went.
-func (l *liveness) LastActive() time.Duration { return l.activeAt }
+func (m *Manager[T]) LimitKeepAlive(d time.Duration) { m.maxIdle = min(m.maxIdle, d) }
 
 // JustWentIdle reports that a keep-alive has just left, and no data for a second.
-func (l *liveness) JustWentIdle(now time.Duration) bool {
-	return l.keepAliveAt == now && now-l.activeAt > time.Second
+func (m *Manager[T]) JustWentIdle(now time.Duration) bool {
+	return m.keepAliveAt == now && now-m.LastActive > time.Second
 }
 
 // OnPause notes that this process has not run for some time, up to now. It could neither ask
@@ -81,20 +45,20 @@ func (m *Manager[T]) OnPause(now, pause time.Duration) {
 	if pause > m.cfg.PeerTimeout/keepAlives {
 		m.resumedAt = now
 	}
-	if m.silentSince != timer.Never {
-		m.silentSince += pause
+	if m.SilentSince != timer.Never {
+		m.SilentSince += pause
 	}
 }
 
 // Expiry returns when the peer counts as dead, unless it is heard before. A peer that sends
 // packets but acknowledges none counts as dead too.
 func (m *Manager[T]) Expiry() time.Duration {
-	expiry := m.heard + m.paused + m.cfg.PeerTimeout
+	expiry := m.Heard + m.paused + m.cfg.PeerTimeout
 	// Behind a queue of several seconds, a few lost ACKs take longer than the peer timeout.
 	wait := max(m.cfg.PeerTimeout, ackTimeouts*m.history.RTT.Timeout())
-	for p := range m.Paths {
+	for _, p := range m.history.Paths {
 		if sentAt, ok := p.OldestInFlight(); ok {
-			expiry = min(expiry, max(max(sentAt, m.lastAck)+m.paused, m.resumedAt)+wait)
+			expiry = min(expiry, max(max(sentAt, m.LastAck)+m.paused, m.resumedAt)+wait)
 		}
 	}
 	return expiry
@@ -105,9 +69,9 @@ func (m *Manager[T]) Expiry() time.Duration {
 func (m *Manager[T]) keepAlive(now time.Duration) time.Duration {
 	interval := m.maxIdle
 	if m.cfg.Client && m.expectsData {
-		interval = min(interval, max(earlyKeepAlive+m.history.RTT.Timeout(), 2*(m.heard-m.activeAt)))
+		interval = min(interval, max(earlyKeepAlive+m.history.RTT.Timeout(), 2*(m.Heard-m.LastActive)))
 	}
-	if due := coalesce(max(m.heard, m.keepAliveAt), interval); now < due {
+	if due := coalesce(max(m.Heard, m.keepAliveAt), interval); now < due {
 		return due
 	}
 	if !m.Silent() {

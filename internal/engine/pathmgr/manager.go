@@ -61,29 +61,51 @@ type Config struct {
 	Alarm       *Alarm // shared by the sessions of an endpoint
 }
 
-// Manager is the path management of one session.
+// Manager is the path management of one session. Others only read its exported fields.
 type Manager[T recovery.Payload] struct {
+	Heard       time.Duration // when the last packet came
+	LastAck     time.Duration // when an ACK last had news
+	SilentSince time.Duration // when the first packet left that is still unanswered, or Never
+	LastActive  time.Duration // when data last came or went
+	KnownBad    paths.Mask    // the result of Bad at the last review
+
 	cfg     Config
 	history *recovery.History[T]
 	sender  Sender[T]
 
 	set    paths.Set // the history's paths
 	shares []paths.Share
-	bad    paths.Mask // as of the last review
 
 	ackedSentAt [framing.MaxPaths]time.Duration // when the newest acknowledged packet of each path left
 	pings       [framing.MaxPaths]uint8         // unanswered, since each path went down
 
-	prober
-	liveness
+	// Probes; see probe.go.
+	timerStart  time.Duration // of the probe timeout
+	timeouts    int           // in a row
+	turn        int           // the place in history.Paths that was probed last
+	budget      timer.Bucket
+	reviewAt    time.Duration
+	unsampled   int           // bytes of data since an unused path was measured
+	validatedAt time.Duration // when the idle paths last had to answer a ping
+
+	// Keep-alives and the peer timeout; see liveness.go.
+	dataSentAt  time.Duration
+	expectsData bool          // we sent the last data, or the last that came left its message incomplete
+	maxIdle     time.Duration // the longest silence before a keep-alive
+	keepAliveAt time.Duration // when the latest left
+	paused      time.Duration // for how long this process has not run since the last packet came
+	resumedAt   time.Duration // when its last long pause ended
+
 	mtu mtuSearch
 	ecn ecnCheck
 }
 
 // Init readies a zero Manager for a peer that has just been heard.
 func (m *Manager[T]) Init(now time.Duration, history *recovery.History[T], sender Sender[T], cfg Config) {
-	*m = Manager[T]{cfg: cfg, history: history, sender: sender}
-	m.heard, m.activeAt, m.silentSince, m.maxIdle = now, now, timer.Never, keepAliveInterval(cfg)
+	*m = Manager[T]{cfg: cfg, history: history, sender: sender, Heard: now, LastActive: now, SilentSince: timer.Never}
+	if m.maxIdle = cfg.PeerTimeout / keepAlives; cfg.Client {
+		m.maxIdle = m.maxIdle * 3 / 4 // the client pings first, so that only one end has to
+	}
 }
 
 // Route gives a slot a new route, on which nothing is known yet. The path is down until
@@ -97,23 +119,14 @@ func (m *Manager[T]) Route(now time.Duration, slot int) *recovery.Path[T] {
 	return p
 }
 
-// Paths iterates over the paths.
-func (m *Manager[T]) Paths(yield func(*recovery.Path[T]) bool) {
-	for _, p := range m.history.Paths() {
-		if p != nil && !yield(p) {
-			return
-		}
-	}
-}
+// Paths returns the paths in the order of their slots.
+func (m *Manager[T]) Paths() []*recovery.Path[T] { return m.history.Paths }
 
 // Slots returns the slots in use.
 func (m *Manager[T]) Slots() paths.Mask { return m.set.All() }
 
 // Bad returns the paths that a new source port would probably beat.
 func (m *Manager[T]) Bad(now time.Duration) paths.Mask { return m.set.Bad(now) }
-
-// KnownBad returns the paths that were Bad at the last review. It costs less.
-func (m *Manager[T]) KnownBad() paths.Mask { return m.bad }
 
 // Sent enters an ack-eliciting packet in the history. No timeout waits for a trial, or for
 // a ping on a path that is down.
@@ -122,14 +135,15 @@ func (m *Manager[T]) Sent(now time.Duration, p *recovery.Path[T], packet recover
 	awaited := data || !packet.Trial && p.Up()
 	m.history.Sent(now, p, packet, awaited)
 	if data {
-		m.activeAt, m.dataSentAt, m.expectsData = now, now, true
-		m.earnProbe(now, int(packet.Size))
+		m.LastActive, m.dataSentAt, m.expectsData = now, now, true
+		m.budget.Spend(now, -probeTime/2) // each packet of data earns half a probe
+		m.unsampled = min(m.unsampled+int(packet.Size), sampleEvery)
 	}
 	if awaited {
-		m.silentSince = min(m.silentSince, now)
+		m.SilentSince = min(m.SilentSince, now)
 		// Further data may queue behind what has left and delay its ACK, so it restarts the
 		// timeout. Once that has fired it does not, or a dead peer would never look silent.
-		if m.history.PacketsInFlight() == 1 || data && m.timeouts == 0 {
+		if m.history.PacketsInFlight == 1 || data && m.timeouts == 0 {
 			m.timerStart = now
 		}
 	}
@@ -170,7 +184,7 @@ func (m *Manager[T]) validateIdlePaths(now, lateSentAt time.Duration) {
 		return
 	}
 	m.validatedAt = now
-	for p := range m.Paths {
+	for _, p := range m.history.Paths {
 		if p.InFlight == 0 && m.ackedSentAt[p.Slot] < lateSentAt {
 			p.SetDown(now)
 		}

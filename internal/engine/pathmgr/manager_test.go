@@ -86,7 +86,7 @@ func (l *link) arrive(ecn uint8, headers ...framing.Header) {
 	}
 	l.OnPacket(l.now)
 	for _, ack := range l.peer.AppendAcks(l.now, nil) {
-		if l.history.OnAck(l.now, l.now, &ack, wire.Mark{Plain: ecn == notECT}) {
+		if l.history.OnAck(l.now, l.now, l.history.Paths[ack.Path], &ack, wire.Mark{Plain: ecn == notECT}) {
 			l.OnAck(l.now)
 		}
 	}
@@ -188,11 +188,11 @@ func TestSilenceDrawsProbesAndDeclaresNoLoss(t *testing.T) {
 	assert.Len(t, l.pings, 4)
 	assert.True(t, l.Silent())
 	l.wait(time.Second)
-	assert.Equal(t, 2, l.history.PacketsInFlight()-len(l.pings))
+	assert.Equal(t, 2, l.history.PacketsInFlight-len(l.pings))
 
 	l.answerPings(notECT)
 	assert.False(t, l.Silent())
-	assert.Zero(t, l.history.PacketsInFlight())
+	assert.Zero(t, l.history.PacketsInFlight)
 }
 
 func TestOwnPauseIsNotThePeersSilence(t *testing.T) {

@@ -26,36 +26,20 @@ const (
 	sampleEvery = 4 * BasePacketSize
 )
 
-// prober is the state behind the packets that a session sends only to learn something.
-type prober struct {
-	timerStart  time.Duration // of the probe timeout
-	timeouts    int           // in a row
-	turn        int           // the slot that was probed last
-	budget      timer.Bucket
-	reviewAt    time.Duration
-	unsampled   int           // bytes of data since an unused path was measured
-	validatedAt time.Duration // when the idle paths last had to answer a ping
-}
-
-func (p *prober) earnProbe(now time.Duration, bytes int) {
-	p.budget.Spend(now, -probeTime/2)
-	p.unsampled = min(p.unsampled+bytes, sampleEvery)
-}
-
 // spendProbe takes a probe from the budget, unless that would leave less than half of it. The
 // other half is kept for the first probe of each timeout.
-func (p *prober) spendProbe(now time.Duration) bool { return p.spendUpTo(now, maxProbes/2) }
+func (m *Manager[T]) spendProbe(now time.Duration) bool { return m.spendUpTo(now, maxProbes/2) }
 
-func (p *prober) spendUpTo(now time.Duration, most time.Duration) bool {
-	if p.budget.Room(now, probeTime, most*probeTime) <= 0 {
+func (m *Manager[T]) spendUpTo(now time.Duration, most time.Duration) bool {
+	if m.budget.Room(now, probeTime, most*probeTime) <= 0 {
 		return false
 	}
-	p.budget.Spend(now, probeTime)
+	m.budget.Spend(now, probeTime)
 	return true
 }
 
 // OnAck notes that the peer has acknowledged something new.
-func (m *Manager[T]) OnAck(now time.Duration) { m.lastAck, m.timerStart, m.timeouts = now, now, 0 }
+func (m *Manager[T]) OnAck(now time.Duration) { m.LastAck, m.timerStart, m.timeouts = now, now, 0 }
 
 // Silent reports that the peer has left several probes in a row unanswered.
 func (m *Manager[T]) Silent() bool { return m.timeouts > dataProbes }
@@ -70,12 +54,12 @@ func (m *Manager[T]) Stale(now time.Duration) bool { return now-m.timerStart > t
 
 // Probe sends the probes that are due, and returns when the next is.
 func (m *Manager[T]) Probe(now time.Duration) time.Duration {
-	if m.activeAt == now && now >= m.reviewAt {
+	if m.LastActive == now && now >= m.reviewAt {
 		m.review(now)
 	}
 	m.probeECN(now)
 	next := min(m.probeMTU(now), m.keepAlive(now), m.probeDownPaths(now))
-	if m.history.PacketsInFlight() == 0 {
+	if m.history.PacketsInFlight == 0 {
 		return next
 	}
 	if now >= m.timeoutAt() {
@@ -87,7 +71,7 @@ func (m *Manager[T]) Probe(now time.Duration) time.Duration {
 // timeoutAt returns when the probe timeout fires. It doubles up to timer.MaxBackoff, and
 // beyond that only slowly, so that the end of an outage is soon noticed.
 func (m *Manager[T]) timeoutAt() time.Duration {
-	most := min(max(timer.MaxBackoff, (m.timerStart-m.heard)/16), m.cfg.PeerTimeout/keepAlives)
+	most := min(max(timer.MaxBackoff, (m.timerStart-m.Heard)/16), m.cfg.PeerTimeout/keepAlives)
 	return m.timerStart + timer.Backoff(m.history.RTT.Timeout(), m.timeouts, most)
 }
 
@@ -113,17 +97,16 @@ func (m *Manager[T]) onTimeout(now time.Duration) {
 	m.timerStart = now
 }
 
-// nextToProbe returns the paths in turn. If choosy, it prefers one that is up and has nothing
+// nextToProbe returns the paths in turn. If preferIdle is set, it prefers one that is up and has nothing
 // in flight, because those that have may be the ones that failed.
-func (m *Manager[T]) nextToProbe(choosy bool) (best *recovery.Path[T]) {
-	all := m.history.Paths()
+func (m *Manager[T]) nextToProbe(preferIdle bool) (best *recovery.Path[T]) {
+	all, first := m.history.Paths, m.turn+1
 	for i := range all {
-		p := all[(m.turn+1+i)%len(all)]
-		if p != nil && (best == nil || choosy && p.Up() && (!best.Up() || p.InFlight == 0 && best.InFlight > 0)) {
-			best = p
+		place := (first + i) % len(all)
+		if p := all[place]; best == nil || preferIdle && p.Up() && (!best.Up() || p.InFlight == 0 && best.InFlight > 0) {
+			best, m.turn = p, place
 		}
 	}
-	m.turn = best.Slot
 	return best
 }
 
@@ -138,12 +121,12 @@ func (m *Manager[T]) review(now time.Duration) {
 		}
 	}
 	bad := m.set.Bad(now)
-	for p := range m.Paths {
-		if (bad &^ m.bad).Has(p.Slot) {
+	for _, p := range m.history.Paths {
+		if (bad &^ m.KnownBad).Has(p.Slot) {
 			m.sender.PathBad(p.Slot)
 		}
 	}
-	m.bad = bad
+	m.KnownBad = bad
 }
 
 // probeDownPaths pings the paths that are down, with backoff, and a client's unused ports.
@@ -152,12 +135,12 @@ func (m *Manager[T]) probeDownPaths(now time.Duration) time.Duration {
 	if m.Silent() { // the timeouts take the paths in turn
 		return next
 	}
-	for p := range m.Paths {
+	for _, p := range m.history.Paths {
 		if p.Up() && !m.cfg.Client {
 			continue
 		}
 		if now >= m.pingAt(p) {
-			if m.pings[p.Slot] == 1 && m.lastAck > p.LastSent {
+			if m.pings[p.Slot] == 1 && m.LastAck > p.LastSent {
 				m.cfg.Alarm.Raise(now) // the peer answers, but not on this path
 			}
 			if p.Up() || m.pings[p.Slot] == 0 || now-p.LastSent >= refreshInterval || m.spendProbe(now) {

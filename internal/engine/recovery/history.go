@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"slices"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/ring"
@@ -119,6 +120,8 @@ func (p *Path[T]) covered() int { return max(0, p.sent.Len()-int(p.nextSeq-1-p.h
 // History is the record of a session's sent packets (§5).
 type History[T Payload] struct {
 	Measurements
+	Paths           []*Path[T] // in the order of their slots
+	PacketsInFlight int        // pings included
 
 	// Backlogged says that the sender has more data than the network takes. The caller
 	// keeps it up to date. Such a sender builds a queue, which must not be taken for
@@ -127,11 +130,9 @@ type History[T Payload] struct {
 
 	listener  Listener[T]
 	seqOrigin uint32
-	paths     []*Path[T] // by slot; nil where unused
-	event     Event[T]   // scratch
+	event     Event[T] // scratch
 
 	order      uint64 // of the latest packet sent
-	packets    int    // in flight
 	priorities int    // the highest used, plus one
 	latest     [MaxPriorities]latestAck
 
@@ -156,18 +157,13 @@ func (h *History[T]) Init(listener Listener[T], rtt time.Duration, seqOrigin uin
 	h.RTT = newRTT(rtt)
 }
 
-// Paths returns the paths by slot, with nil where a slot is unused.
-func (h *History[T]) Paths() []*Path[T] { return h.paths }
-
 // Route gives a slot a new route, on which nothing is known yet.
 func (h *History[T]) Route(now time.Duration, slot int) *Path[T] {
-	for len(h.paths) <= slot {
-		h.paths = append(h.paths, nil)
+	place, found := slices.BinarySearchFunc(h.Paths, slot, func(p *Path[T], slot int) int { return p.Slot - slot })
+	if !found {
+		h.Paths = slices.Insert(h.Paths, place, &Path[T]{Slot: slot, nextSeq: h.seqOrigin + 1, highest: h.seqOrigin, count: h.seqOrigin})
 	}
-	if h.paths[slot] == nil {
-		h.paths[slot] = &Path[T]{Slot: slot, nextSeq: h.seqOrigin + 1, highest: h.seqOrigin, count: h.seqOrigin}
-	}
-	p := h.paths[slot]
+	p := h.Paths[place]
 	for i := range p.sent.Len() {
 		if sent := p.sent.At(i); sent.state == inFlight {
 			h.publish(now, sent, h.newEvent(p, sent, Abandoned))
@@ -186,7 +182,7 @@ func (h *History[T]) Sent(now time.Duration, p *Path[T], packet Packet[T], await
 	if awaited {
 		sent.state = inFlight
 		p.InFlight++
-		h.packets++
+		h.PacketsInFlight++
 		if packet.HasPayload() {
 			h.InFlight += int(packet.Size)
 			h.round.MaxInFlight = max(h.round.MaxInFlight, h.InFlight)
@@ -198,9 +194,6 @@ func (h *History[T]) Sent(now time.Duration, p *Path[T], packet Packet[T], await
 	p.PacketsSent++
 }
 
-// PacketsInFlight returns the number of packets in flight, pings included.
-func (h *History[T]) PacketsInFlight() int { return h.packets }
-
 // OldestInFlight returns when p's oldest unresolved packet left, if that is in flight.
 func (p *Path[T]) OldestInFlight() (sentAt time.Duration, ok bool) {
 	if p.InFlight == 0 || p.sent.At(0).state != inFlight {
@@ -210,11 +203,11 @@ func (p *Path[T]) OldestInFlight() (sentAt time.Duration, ok bool) {
 }
 
 // Outstanding returns the open payload that has been in flight longest, or the zero
-// value, and the lowest priority in flight, which is the highest number.
+// value. It also returns the lowest priority in flight, which is the highest number.
 func (h *History[T]) Outstanding() (oldest T, priority uint8) {
 	order := h.order + 1
-	for _, p := range h.paths {
-		for i := 0; p != nil && i < p.sent.Len(); i++ {
+	for _, p := range h.Paths {
+		for i := range p.sent.Len() {
 			if sent := p.sent.At(i); sent.state == inFlight {
 				if priority = max(priority, sent.Priority); sent.order < order && sent.Payload.Open() {
 					oldest, order = sent.Payload, sent.order
@@ -234,7 +227,7 @@ func (h *History[T]) newEvent(p *Path[T], sent *sentPacket[T], o Outcome) *Event
 func (h *History[T]) publish(now time.Duration, sent *sentPacket[T], e *Event[T]) {
 	if e.WasInFlight {
 		e.Path.InFlight--
-		h.packets--
+		h.PacketsInFlight--
 		if sent.HasPayload() {
 			h.InFlight -= int(sent.Size)
 		}
@@ -247,9 +240,7 @@ func (h *History[T]) publish(now time.Duration, sent *sentPacket[T], e *Event[T]
 
 // Trim frees the storage that was kept from the last burst.
 func (h *History[T]) Trim() {
-	for _, p := range h.paths {
-		if p != nil {
-			p.sent.Trim()
-		}
+	for _, p := range h.Paths {
+		p.sent.Trim()
 	}
 }

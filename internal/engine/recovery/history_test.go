@@ -80,7 +80,7 @@ func (l *link) ack() {
 		marks[m.Path] = m
 	}
 	for _, r := range l.peer.AppendAcks(l.now, nil) {
-		l.OnAck(l.now, l.now, &r, marks[r.Path])
+		l.OnAck(l.now, l.now, l.paths[r.Path], &r, marks[r.Path])
 	}
 	l.peer.Acked()
 	l.DetectLoss(l.now)
@@ -149,9 +149,7 @@ func TestNewRouteAbandonsWhatIsInFlightWithoutBlame(t *testing.T) {
 func TestAckOfPacketsThatNeverLeftIsIgnored(t *testing.T) {
 	l := newLink(1)
 	h := l.send(0, packet{Payload: 1})
-	for _, r := range []framing.Report{{Highest: h.Seq + 1, Count: h.Seq + 1, Recent: 3}, {Path: 9, Highest: h.Seq, Count: h.Seq, Recent: 1}} {
-		l.OnAck(l.now, l.now, &r, wire.Mark{})
-	}
+	l.OnAck(l.now, l.now, l.paths[0], &framing.Report{Highest: h.Seq + 1, Count: h.Seq + 1, Recent: 3}, wire.Mark{})
 	assert.Empty(t, l.outcomes)
 }
 

@@ -17,13 +17,9 @@ const (
 	reorderLifetime = 10 * time.Second
 )
 
-// OnAck applies the peer's ACK for one path, which reached our host at the given time.
+// OnAck applies the peer's ACK for p, which reached our host at the given time.
 // It reports whether the ACK had news.
-func (h *History[T]) OnAck(now, at time.Duration, ack *framing.Report, mark wire.Mark) bool {
-	if int(ack.Path) >= len(h.paths) || h.paths[ack.Path] == nil {
-		return false
-	}
-	p := h.paths[ack.Path]
+func (h *History[T]) OnAck(now, at time.Duration, p *Path[T], ack *framing.Report, mark wire.Mark) bool {
 	news := int(int32(ack.Count - p.count))
 	if news <= 0 || int32(ack.Highest-p.highest) < 0 || int32(p.nextSeq-ack.Highest) <= 0 {
 		return false // it is a repeat, was overtaken, or is about packets that never left
@@ -124,8 +120,8 @@ func (h *History[T]) DetectLoss(now time.Duration) time.Duration {
 		h.reorderWindow = 0
 	}
 	next := timer.Never
-	for _, p := range h.paths {
-		if p != nil && p.sent.Len() > 0 {
+	for _, p := range h.Paths {
+		if p.sent.Len() > 0 {
 			next = min(next, h.detectPathLoss(now, p))
 			h.dropResolved(now, p)
 		}

@@ -132,7 +132,7 @@ func (b *burst) reserve(now time.Duration) bool {
 
 func (b *burst) round(now time.Duration, m *stream.Message) {
 	m.Plan.Since = min(m.Plan.Since, now)
-	for p := range b.Paths.Paths {
+	for _, p := range b.Paths.Paths() {
 		// Any symbol from the k-th on may complete the message, and STOP must not wait.
 		b.Wire.Send(now, m, b.one(p.Slot), m.Next()+1 >= uint32(m.K()))
 		m.Plan.Owed--

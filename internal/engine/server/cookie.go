@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"hash"
-	"math/rand/v2"
 	"net/netip"
 	"time"
 
@@ -23,22 +22,11 @@ type cookieJar struct {
 	buf    [sha256.Size]byte
 }
 
-// cookieSecret is what jars must share to take each other's cookies.
-type cookieSecret struct {
-	key    []byte
-	offset uint64
-}
+// cookieSecret is the MAC key and the offset. Jars with the same secret take each other's cookies.
+type cookieSecret [sha256.Size + 8]byte
 
-func newCookieSecret(r *rand.Rand) cookieSecret {
-	var key []byte
-	for range 4 {
-		key = binary.BigEndian.AppendUint64(key, r.Uint64())
-	}
-	return cookieSecret{key, r.Uint64()}
-}
-
-func (s cookieSecret) newJar() cookieJar {
-	return cookieJar{mac: hmac.New(sha256.New, s.key), offset: s.offset}
+func (s *cookieSecret) newJar() cookieJar {
+	return cookieJar{mac: hmac.New(sha256.New, s[8:]), offset: binary.BigEndian.Uint64(s[:])}
 }
 
 func (j *cookieJar) issue(now time.Duration, client netip.AddrPort) (cookie framing.Cookie) {

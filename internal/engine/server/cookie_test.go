@@ -1,7 +1,6 @@
 package server
 
 import (
-	"math/rand/v2"
 	"net/netip"
 	"testing"
 	"time"
@@ -13,8 +12,7 @@ import (
 
 func TestCookieHoldsForOneAddressOneServerAndAWhile(t *testing.T) {
 	const issuedAt = time.Hour
-	r := rand.New(rand.NewPCG(1, 2))
-	jar, otherJar := newCookieSecret(r).newJar(), newCookieSecret(r).newJar()
+	jar, otherJar := (&cookieSecret{0: 1, 8: 1}).newJar(), (&cookieSecret{0: 1, 8: 2}).newJar()
 	valid := func(j *cookieJar, age time.Duration, client netip.AddrPort, cookie framing.Cookie) bool {
 		issued, ok := j.check(issuedAt+age, client, cookie)
 		require.True(t, !ok || issued == issuedAt)

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"encoding/binary"
 	"math/rand/v2"
 	"net/netip"
 	"sync"
@@ -23,57 +22,43 @@ type Instance struct {
 	name    uint64
 	secret  cookieSecret
 	closing atomic.Bool
-	conns   quota
+	total   account
 
 	// mu is taken when a session starts or ends, not for its packets.
-	mu       sync.Mutex
-	rand     *rand.Rand
-	sessions int
-	clients  sweepmap.Map[netip.Addr, *account]
+	mu      sync.Mutex
+	clients sweepmap.Map[netip.Addr, *account]
 }
 
-// account is what the sessions from one IP address hold together.
+// account counts what an instance holds in all, or for one client IP address.
 type account struct {
-	conns    quota // its budget is a share of the instance's
-	sessions int   // guarded by Instance.mu
-}
-
-// quota limits the connections that are charged to a budget.
-type quota struct {
-	budget    *engine.Budget
-	limit     int          // 0: none
-	admitting atomic.Int64 // connections that the budget may not count yet
+	budget    *engine.Budget // counts bytes and connections; a client's is a share of the instance's
+	maxConns  int            // 0: no limit
+	admitting atomic.Int64   // connections that the budget may not count yet
+	sessions  int            // guarded by Instance.mu
 }
 
 // enter reports whether another connection fits. Either way, call leave once that
 // has been attached or given up.
-func (q *quota) enter() bool {
-	admitting := int(q.admitting.Add(1))
-	return q.limit == 0 || admitting+q.budget.Conns() <= q.limit
+func (a *account) enter() bool {
+	admitting := int(a.admitting.Add(1))
+	return a.maxConns == 0 || admitting+a.budget.Conns() <= a.maxConns
 }
 
-func (q *quota) leave() { q.admitting.Add(-1) }
+func (a *account) leave() { a.admitting.Add(-1) }
 
 // NewInstance returns an instance without servers.
 func NewInstance(cfg engine.Config) *Instance {
 	cfg = cfg.WithDefaults()
-	r := rand.New(rand.NewChaCha8(cfg.Seed))
-	return &Instance{
-		cfg: cfg, rand: r, name: r.Uint64() | 1, secret: newCookieSecret(r),
-		conns: quota{budget: cfg.Budget, limit: cfg.MaxConns},
-	}
+	r := rand.NewChaCha8(cfg.Seed)
+	in := &Instance{cfg: cfg, name: r.Uint64() | 1, total: account{budget: cfg.Budget, maxConns: cfg.MaxConns}}
+	_, _ = r.Read(in.secret[:]) // it never fails
+	return in
 }
 
 // NewServer adds a server, which may run on a goroutine of its own.
 func (in *Instance) NewServer(host Host) *Server {
-	cfg := in.cfg
-	in.mu.Lock()
-	for i := 0; i < len(cfg.Seed); i += 8 {
-		binary.BigEndian.PutUint64(cfg.Seed[i:], in.rand.Uint64())
-	}
-	in.mu.Unlock()
-	sv := &Server{instance: in, host: host, sessions: make(map[uint64]*session), cookies: in.secret.newJar()}
-	sv.Init(cfg, in.name, host)
+	sv := &Server{Instance: in, host: host, sessions: make(map[uint64]*session), cookies: in.secret.newJar()}
+	sv.Init(in.cfg, in.name, host)
 	return sv
 }
 
@@ -85,25 +70,24 @@ func (in *Instance) Closing() bool { return in.closing.Load() }
 
 // Drained reports that the instance is closing, and has no connection left.
 func (in *Instance) Drained() bool {
-	return in.Closing() && in.conns.admitting.Load() == 0 && in.cfg.Budget.Conns() == 0
+	return in.Closing() && in.total.admitting.Load() == 0 && in.cfg.Budget.Conns() == 0
 }
 
 // addSession returns the account of a new session, or nil if a limit forbids one.
 func (in *Instance) addSession(client netip.Addr) *account {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	if in.sessions >= in.cfg.MaxConns {
+	a := in.clients.Get(client)
+	if in.total.sessions >= in.cfg.MaxConns || a != nil && a.maxConns > 0 && a.sessions-spareSessions >= a.maxConns {
 		return nil
 	}
-	a, limit := in.clients.Get(client), in.cfg.MaxConnsPerClient
 	if a == nil {
-		a = &account{conns: quota{budget: in.cfg.Budget.Share(), limit: limit}}
-		in.clients.Put(client, a, (*account).idle)
+		a = &account{budget: in.cfg.Budget.Share(), maxConns: in.cfg.MaxConnsPerClient}
+		// Unread data outlives its session and keeps the account. Otherwise a client could
+		// get a new share of the budget by starting another session.
+		in.clients.Put(client, a, func(a *account) bool { return a.sessions == 0 && a.budget.Used() == 0 })
 	}
-	if limit > 0 && a.sessions-spareSessions >= limit {
-		return nil
-	}
-	in.sessions++
+	in.total.sessions++
 	a.sessions++
 	return a
 }
@@ -111,10 +95,6 @@ func (in *Instance) addSession(client netip.Addr) *account {
 func (in *Instance) removeSession(a *account) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	in.sessions--
+	in.total.sessions--
 	a.sessions--
 }
-
-// idle reports whether the account can be forgotten. Unread data outlives its session
-// and keeps the account, or a client could get a new share by starting another session.
-func (a *account) idle() bool { return a.sessions == 0 && a.conns.budget.Used() == 0 }

@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
-	"github.com/cloudburst/cloudburst/internal/ring"
 )
 
 // maxTimeWait bounds the ended sessions that a server remembers by ID.
@@ -30,38 +29,24 @@ func (w *idWindow) use(id uint64) {
 	w.bits[id%engine.OpenSpan/64] |= 1 << (id % 64)
 }
 
-// timeWaitTable remembers ended sessions while a cookie could bring them back.
+// timeWaitTable remembers the IDs of ended sessions, so that a late or replayed packet with
+// a valid cookie cannot start one again. It keeps two generations, and forgets the older when
+// the newer is full or as old as a cookie can be. From then on it refuses the cookies that
+// were issued before a forgotten session ended, so forgetting early is safe too.
 type timeWaitTable struct {
-	ids   map[uint64]struct{}
-	queue ring.Queue[endedSession]
-	// floor is the end of the latest session forgotten. A cookie must be newer to
-	// start a session, so forgetting early, when full, is safe too.
-	floor  time.Duration
-	forgot bool // floor is set
-}
-
-type endedSession struct {
-	id    uint64
-	ended time.Duration
+	older, newer map[uint64]bool
+	newerFrom    time.Duration // all sessions in older ended before this
+	validFrom    time.Duration // all forgotten sessions ended before this
 }
 
 func (t *timeWaitTable) add(now time.Duration, id uint64) {
-	for t.queue.Len() >= maxTimeWait || t.queue.Len() > 0 && now-t.queue.At(0).ended > cookieLifetime {
-		old := t.queue.Pop()
-		delete(t.ids, old.id)
-		t.floor, t.forgot = old.ended, true
+	if t.newer == nil || len(t.newer) >= maxTimeWait/2 || now-t.newerFrom >= cookieLifetime {
+		*t = timeWaitTable{older: t.newer, newer: make(map[uint64]bool), newerFrom: now + 1, validFrom: t.newerFrom}
 	}
-	if t.ids == nil {
-		t.ids = make(map[uint64]struct{})
-	}
-	t.ids[id] = struct{}{}
-	t.queue.Push(endedSession{id, now})
+	t.newer[id] = true
 }
 
-func (t *timeWaitTable) has(id uint64) bool {
-	_, ok := t.ids[id]
-	return ok
-}
+func (t *timeWaitTable) has(id uint64) bool { return t.newer[id] || t.older[id] }
 
 // tooOld reports whether a cookie could belong to a forgotten session.
-func (t *timeWaitTable) tooOld(issued time.Duration) bool { return t.forgot && issued <= t.floor }
+func (t *timeWaitTable) tooOld(issued time.Duration) bool { return issued < t.validFrom }

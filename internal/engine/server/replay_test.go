@@ -39,8 +39,7 @@ func TestTimeWaitTableStopsEveryOldCookie(t *testing.T) {
 		for id := range uint64(sessions) {
 			g.add(time.Duration(id)*gap, id)
 		}
-		require.LessOrEqual(t, len(g.ids), maxTimeWait)
-		require.Equal(t, len(g.ids), g.queue.Len())
+		require.LessOrEqual(t, len(g.older)+len(g.newer), maxTimeWait)
 		for id := range uint64(sessions) {
 			// A session's cookies were issued before it ended.
 			if !g.has(id) && !g.tooOld(time.Duration(id)*gap) {
@@ -59,6 +58,7 @@ func TestTimeWaitTableForgetsOnceCookiesHaveExpired(t *testing.T) {
 	g.add(cookieLifetime, 2)
 	require.True(t, g.has(1))
 	g.add(cookieLifetime+1, 3)
+	g.add(2*cookieLifetime+2, 4)
 	require.False(t, g.has(1))
-	require.True(t, g.has(2))
+	require.True(t, g.has(3))
 }

@@ -30,7 +30,7 @@ type Host interface {
 // has returned a cookie, and never answers it with more bytes than it sent.
 type Server struct {
 	engine.Core
-	instance *Instance
+	*Instance
 	host     Host
 	sessions map[uint64]*session
 	cookies  cookieJar
@@ -38,9 +38,6 @@ type Server struct {
 	scanner  framing.Scanner
 	private  uint16 // the port that clients are asked to move to; 0: none
 }
-
-// StopAccepting makes the whole instance refuse new connections from now on.
-func (sv *Server) StopAccepting() { sv.instance.StopAccepting() }
 
 // Knows reports whether the server has, or lately had, a session with that ID.
 func (sv *Server) Knows(id uint64) bool { return sv.sessions[id] != nil || sv.timeWait.has(id) }
@@ -160,8 +157,8 @@ func (sv *Server) Receive(now time.Duration, a engine.Arrival, packet []byte) {
 
 func (sv *Server) cookie(now time.Duration, to engine.Route, id uint64) framing.Header {
 	return framing.Header{
-		Type: framing.TypeCookie, ID: id, Instance: sv.instance.name,
-		Closing: sv.instance.Closing(), Cookie: sv.cookies.issue(now, to.Remote),
+		Type: framing.TypeCookie, ID: id, Instance: sv.name,
+		Closing: sv.Closing(), Cookie: sv.cookies.issue(now, to.Remote),
 	}
 }
 
@@ -173,10 +170,8 @@ func (sv *Server) sendCookie(now time.Duration, to engine.Route, id uint64, most
 
 // leadingJoin returns the Join that frames start with, or nil. It is valid until the next call.
 func (sv *Server) leadingJoin(frames []byte) *framing.Join {
-	if len(frames) > 0 && framing.Kind(frames[0]) == framing.KindJoin {
-		if sv.scanner.Reset(frames); sv.scanner.Scan() {
-			return &sv.scanner.Join
-		}
+	if sv.scanner.Reset(frames); len(frames) > 0 && framing.Kind(frames[0]) == framing.KindJoin && sv.scanner.Scan() {
+		return &sv.scanner.Join
 	}
 	return nil
 }
@@ -186,7 +181,7 @@ func (sv *Server) leadingJoin(frames []byte) *framing.Join {
 func (sv *Server) startSession(now time.Duration, from engine.Route, id uint64, join *framing.Join, size int) *session {
 	if join == nil || !join.First || sv.timeWait.has(id) {
 		sv.Counters.Drops.Unknown++
-		sv.SendBare(from, &framing.Header{Type: framing.TypeReset, ID: id, Instance: sv.instance.name}, size)
+		sv.SendBare(from, &framing.Header{Type: framing.TypeReset, ID: id, Instance: sv.name}, size)
 		return nil
 	}
 	issued, ok := sv.cookies.check(now, from.Remote, join.Cookie)
@@ -195,15 +190,15 @@ func (sv *Server) startSession(now time.Duration, from engine.Route, id uint64, 
 		sv.sendCookie(now, from, id, size)
 		return nil
 	}
-	account := sv.instance.addSession(from.Remote.Addr())
+	account := sv.addSession(from.Remote.Addr())
 	if account == nil {
 		sv.Counters.Drops.Limit++
 		return nil
 	}
 	s := &session{server: sv, account: account}
 	sv.StartSession(now, &s.Session, s, id, from, min(now-issued, timer.MaxBackoff))
-	// A live client pings first, after 3/20 of the timeout. Ours follows soon enough
-	// that, by default, validation ends within 5 s of an idle client's death.
+	// A live client pings after 3/20 of the timeout, and we ping just after that. If the client
+	// has died, our ping brings an ICMP error, and by default the session ends within 5 s.
 	s.PathManager.LimitKeepAlive(sv.Config.PeerTimeout / 13 * 2)
 	sv.sessions[id] = s
 	return s

@@ -19,7 +19,7 @@ type session struct {
 	server   *Server
 	account  *account
 	admitted idWindow
-	slots    []slotState
+	slots    [framing.MaxPaths]slotState
 }
 
 type slotState struct {
@@ -28,12 +28,9 @@ type slotState struct {
 }
 
 // checkRoute handles the source of a packet of so many bytes, and its Join, which may be
-// nil. The ID vouches for what the packet says, but its source is sent nothing except a
-// cookie until it has shown that it receives.
+// nil. We believe a packet that has the session's ID, but its source address may be forged.
+// So a new address is sent nothing but cookies until it has returned one.
 func (s *session) checkRoute(now time.Duration, slot int, from engine.Route, join *framing.Join, size int) {
-	for len(s.slots) <= slot {
-		s.slots = append(s.slots, slotState{})
-	}
 	state := &s.slots[slot]
 	p := s.Path(slot)
 	moved := p == nil || p.Route != from
@@ -90,7 +87,7 @@ func (s *session) OnUnknownConn(stop *framing.Stop) *stream.Conn {
 // that is turned away hears nothing and asks again.
 func (s *session) admit(id uint64) *stream.Conn {
 	sv := s.server
-	all, own := &sv.instance.conns, &s.account.conns
+	all, own := &sv.total, s.account
 	allFit, ownFit := all.enter(), own.enter()
 	defer all.leave()
 	defer own.leave()
@@ -111,11 +108,11 @@ func (s *session) admit(id uint64) *stream.Conn {
 // OnEnd moves the session to the TIME_WAIT table.
 func (s *session) OnEnd(now time.Duration) {
 	delete(s.server.sessions, s.ID)
-	s.server.instance.removeSession(s.account)
+	s.server.removeSession(s.account)
 	s.server.timeWait.add(now, s.ID)
 }
 
-func (s *session) Draining() bool                      { return s.server.instance.Closing() }
+func (s *session) Draining() bool                      { return s.server.Closing() }
 func (*session) OnOpenFailed(*stream.Conn, error) bool { return false }
 func (*session) OnAddress(wire.Address)                {}
 func (*session) OnFlush(time.Duration)                 {}
