@@ -35,11 +35,11 @@ func pages(t *testing.T) []string {
 func squeeze(s string) string { return strings.Join(strings.Fields(s), " ") }
 
 func TestSnippetsAreCompiled(t *testing.T) {
-	compiled, found := squeeze(read(t, "snippets_test.go")), 0
+	compiled, found := squeeze(read(t, "snippets_test.go")+read(t, "production_test.go")), 0
 	for _, page := range pages(t) {
 		for _, m := range snippet.FindAllStringSubmatch(read(t, page), -1) {
 			found++
-			assert.True(t, strings.Contains(compiled, squeeze(m[1])), "%s: not in snippets_test.go:\n%s", page, m[1])
+			assert.True(t, strings.Contains(compiled, squeeze(m[1])), "%s: not in a compiled file:\n%s", page, m[1])
 		}
 	}
 	assert.Positive(t, found)

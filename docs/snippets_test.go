@@ -4,18 +4,14 @@ package docs_test
 
 import (
 	"context"
-	"crypto/tls"
-	"errors"
-	"log"
-	"log/slog"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
+	"os"
 	"testing"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
 	"github.com/stretchr/testify/require"
 	"google.golang.org/grpc"
 
@@ -23,7 +19,6 @@ import (
 	cbgrpc "github.com/cloudburst/cloudburst/adapters/grpc"
 	cbhttp "github.com/cloudburst/cloudburst/adapters/http"
 	cbpool "github.com/cloudburst/cloudburst/adapters/pool"
-	cbprom "github.com/cloudburst/cloudburst/adapters/prometheus"
 	cbyamux "github.com/cloudburst/cloudburst/adapters/yamux"
 	"github.com/cloudburst/cloudburst/conformance"
 	"github.com/cloudburst/cloudburst/fec"
@@ -97,56 +92,11 @@ func _(ctx context.Context, server string) (net.Conn, error) {
 	return conn, err
 }
 
-func _(dialer *cloudburst.Dialer, tlsConfig *tls.Config) *cbyamux.Dialer {
-	streams := cbyamux.NewDialer(func(ctx context.Context, network, address string) (net.Conn, error) {
-		conn, err := dialer.DialContext(ctx, network, address)
-		if err != nil {
-			return nil, err
-		}
-		return tls.Client(conn, tlsConfig), nil // with Certificates, RootCAs and ServerName
-	})
-	return streams
-}
-
-func _(lis net.Listener, dialer *cloudburst.Dialer) {
-	prometheus.MustRegister(
-		cbprom.NewCollector("api", lis.(*cloudburst.Listener)),
-		cbprom.NewCollector("backends", dialer),
-	)
-}
-
 func _(t *testing.T) {
 	conformance.Run(t, conformance.Transport{
 		Listen: cloudburst.Listen,
 		Dial:   new(cloudburst.Dialer).DialContext,
 	})
-}
-
-func _(ctx context.Context) (net.Conn, error) {
-	dialer := &cloudburst.Dialer{
-		Config:  cloudburst.Config{Fallback: true, Logger: slog.Default()},
-		Timeout: 5 * time.Second,
-	}
-	conn, err := dialer.DialContext(ctx, "tcp", "orders.internal:8443")
-	return conn, err
-}
-
-func _(ctx context.Context, conn net.Conn, payload []byte) error {
-	c, ok := conn.(*cloudburst.Conn)
-	if !ok {
-		return errors.New("the connection fell back to TCP, which has no messages")
-	}
-	ctx, cancel := context.WithTimeout(ctx, 10*time.Millisecond)
-	defer cancel()
-	return c.SendMessage(ctx, payload) // nil: the peer has it
-}
-
-func _() cloudburst.Config {
-	config := cloudburst.Config{Routes: []cloudburst.Route{
-		{Local: netip.MustParseAddr("10.1.0.5"), Remote: netip.MustParseAddr("10.1.0.9")},
-		{Local: netip.MustParseAddr("10.2.0.5"), Remote: netip.MustParseAddr("10.2.0.9")},
-	}}
-	return config
 }
 
 func _() cloudburst.Config {
@@ -156,22 +106,6 @@ func _() cloudburst.Config {
 		DSCP:  40,
 	}
 	return config
-}
-
-func _(conn net.Conn) {
-	if c, ok := cloudburst.Unwrap(conn); ok {
-		stats := c.Stats()
-		log.Printf("%d of %d messages repaired, overhead %.2f", stats.MessagesRepaired, stats.MessagesReceived, stats.Overhead())
-	}
-}
-
-func _(tlsConfig *tls.Config) error {
-	ln, err := cloudburst.Listen("tcp", ":8443")
-	if err != nil {
-		return err
-	}
-	ln = tls.NewListener(ln, tlsConfig)
-	return ln.Close()
 }
 
 func _(ctx context.Context, server *http.Server, lis net.Listener) error {
@@ -205,4 +139,12 @@ func _() cloudburst.Config {
 		{For: orders, Local: netip.MustParseAddr("10.2.0.5"), Remote: netip.MustParseAddr("10.2.0.9")},
 	}}
 	return config
+}
+
+func _() (net.Listener, error) {
+	udp, tcp := os.NewFile(3, "udp"), os.NewFile(4, "tcp")
+	defer udp.Close() // the listener has its own copies
+	defer tcp.Close()
+	lis, err := new(cloudburst.ListenConfig).FileListener(udp, tcp)
+	return lis, err
 }
