@@ -12,6 +12,7 @@ import (
 
 	"github.com/cloudburst/cloudburst/fec"
 	"github.com/cloudburst/cloudburst/framing"
+	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/engine"
 )
 
@@ -204,10 +205,6 @@ func (c *Config) validate() error {
 	return err
 }
 
-func (c *Config) peerTimeout() time.Duration {
-	return min(cmp.Or(c.PeerTimeout, engine.DefaultPeerTimeout), maxPeerTimeout)
-}
-
 // otherPorts returns ServerPorts without main, and without repeats.
 func (c *Config) otherPorts(main uint16) (ports []uint16) {
 	for _, port := range c.ServerPorts {
@@ -219,10 +216,11 @@ func (c *Config) otherPorts(main uint16) (ports []uint16) {
 }
 
 // forEngine returns the engine's settings, which share no memory with c.
-func (c *Config) forEngine(budget *engine.Budget, logger *slog.Logger) engine.Config {
+func (c *Config) forEngine() engine.Config {
 	cfg := engine.Config{
-		Code: c.Code, Paths: c.Paths, PeerTimeout: c.peerTimeout(), Window: c.Window,
-		DSCP: uint8(c.DSCP), MaxConns: c.MaxConns, Budget: budget, Logger: logger,
+		Code: c.Code, Paths: c.Paths, Window: c.Window,
+		PeerTimeout: min(cmp.Or(c.PeerTimeout, engine.DefaultPeerTimeout), maxPeerTimeout),
+		DSCP:        uint8(c.DSCP), MaxConns: c.MaxConns, Budget: engine.NewBudget(c.MaxBuffered), Logger: driver.GuardLogger(c.Logger),
 		MaxConnsPerClient: c.MaxConnsPerClient, Direct: netip.AddrPortFrom(c.DirectAddress.Addr().Unmap(), c.DirectAddress.Port()),
 		DisableMigration: c.DisableMigration, AlwaysRepair: c.AlwaysRepair,
 	}

@@ -16,7 +16,7 @@ import (
 
 func TestBadConfigNamesItsField(t *testing.T) {
 	v4, v6 := netip.MustParseAddr("127.0.0.1"), netip.IPv6Loopback()
-	address := openMock(t, silent).LocalAddr().String()
+	address := rig.OpenMock(t, rig.Silent).LocalAddr().String()
 	for field, configs := range map[string][]cloudburst.Config{
 		"Code": {{Code: fec.LT(0)}, {Code: fec.LT(-1)}, {Code: fec.LT(fec.MaxDegree + 1)}, {Code: fec.LT(256)}},
 		"Burst.LinkRate": {
@@ -59,10 +59,10 @@ func TestBadConfigNamesItsField(t *testing.T) {
 		t.Run(field, func(t *testing.T) {
 			for _, cfg := range configs {
 				_, err := (&cloudburst.Dialer{Config: cfg, Timeout: time.Second}).Dial("tcp", address)
-				requireOpError(t, err, "dial", nil)
+				rig.RequireOpError(t, err, "dial", nil)
 				require.ErrorContains(t, err, "Config."+field+" must")
 				_, err = (&cloudburst.ListenConfig{Config: cfg}).Listen(t.Context(), "tcp", "127.0.0.1:0")
-				requireOpError(t, err, "listen", nil)
+				rig.RequireOpError(t, err, "listen", nil)
 				require.ErrorContains(t, err, "Config."+field+" must")
 			}
 		})

@@ -71,31 +71,17 @@ func (d *Dialer) start() *dial.Dialer {
 	if d.dialer != nil {
 		return d.dialer
 	}
-	d.conns, d.budget = make(map[connKey]*Conn), engine.NewBudget(d.MaxBuffered)
-	logger, control := driver.GuardLogger(d.Logger), driver.GuardControl(d.Control)
-	d.shards = driver.NewDialer(driver.DialConfig{
-		Options:  driver.Options{DSCP: d.DSCP, Logger: logger},
-		Control:  control,
-		OneShard: d.Burst != nil, // its one pace must hold for the host's link
-		Engine: func() engine.Config {
-			cfg := d.forEngine(d.budget, logger)
-			cfg.ServerPorts, cfg.FullHellos, cfg.Local = d.otherPorts(0), d.Fallback, d.localIP()
-			return cfg
-		},
-	})
-	d.dialer = dial.New(transport{d}, dial.Options{
-		Timeout: d.Timeout, DefaultTimeout: d.peerTimeout(), Fallback: d.Fallback, Logger: logger,
-		Resolver: d.Resolver, Control: control, Local: d.localIP(), Routes: d.forEngine(nil, nil).Routes,
+	cfg, control := d.forEngine(), driver.GuardControl(d.Control)
+	cfg.ServerPorts, cfg.FullHellos = d.otherPorts(0), d.Fallback
+	if ip := addrPort(d.LocalAddr).Addr(); !ip.IsUnspecified() {
+		cfg.Local = ip
+	}
+	d.conns, d.budget, d.shards = make(map[connKey]*Conn), cfg.Budget, driver.NewDialer(cfg, control)
+	d.dialer = dial.New(transport{d.shards, d}, dial.Options{
+		Timeout: d.Timeout, DefaultTimeout: cfg.PeerTimeout, Fallback: d.Fallback, Logger: cfg.Logger,
+		Resolver: d.Resolver, Control: control, Local: cfg.Local, Routes: cfg.Routes,
 	})
 	return d.dialer
-}
-
-// localIP returns the IP of LocalAddr, or zero if the kernel may choose.
-func (d *Dialer) localIP() netip.Addr {
-	if ip := addrPort(d.LocalAddr).Addr(); !ip.IsUnspecified() {
-		return ip
-	}
-	return netip.Addr{}
 }
 
 func (d *Dialer) validate() error {
@@ -135,15 +121,14 @@ func (d *Dialer) DialContext(ctx context.Context, network, address string) (net.
 }
 
 // transport keeps the methods of dial.Transport out of Dialer's exported ones.
-type transport struct{ d *Dialer }
-
-func (t transport) Reach(ctx context.Context, addr netip.AddrPort) (release func(), err error) {
-	return t.d.shards.Reach(ctx, addr)
+type transport struct {
+	*driver.Dialer
+	owner *Dialer
 }
 
 func (t transport) Open(ctx context.Context, n dial.Network, addr netip.AddrPort, maxSilence time.Duration) (net.Conn, error) {
-	d := t.d
-	dialed, err := d.shards.Dial(ctx, addr, maxSilence)
+	d := t.owner
+	dialed, err := t.Dial(ctx, addr, maxSilence)
 	if err != nil {
 		return nil, err
 	}

@@ -80,23 +80,19 @@ func (lc *ListenConfig) Listen(ctx context.Context, network, address string) (ne
 // The first is a bound UDP socket. The second is nil, or a listening TCP socket that is
 // served as under [Config.Fallback]. Control is called for neither. The result is a
 // [*Listener] of the network "tcp", which uses one core.
-func (lc *ListenConfig) FileListener(udp, tcp *os.File) (net.Listener, error) {
-	l, err := lc.adopt(udp, tcp)
-	if err != nil {
+func (lc *ListenConfig) FileListener(udpFile, tcpFile *os.File) (net.Listener, error) {
+	fail := func(err error) (net.Listener, error) {
 		return nil, &net.OpError{Op: "file", Net: "file+net", Err: dial.WithoutOp(err)}
-	}
-	return l, nil
-}
-
-func (lc *ListenConfig) adopt(udpFile, tcpFile *os.File) (*Listener, error) {
-	if udpFile == nil {
-		return nil, os.ErrInvalid
 	}
 	addr, err := udp.BoundAddr(udpFile)
 	if err = cmp.Or(err, lc.validate()); err != nil {
-		return nil, err
+		return fail(err)
 	}
-	return lc.listen("tcp", addr, udpFile, tcpFile)
+	l, err := lc.listen("tcp", addr, udpFile, tcpFile)
+	if err != nil {
+		return fail(err)
+	}
+	return l, nil
 }
 
 // Listener is a CloudBurst [net.Listener]. It is safe for concurrent use.
@@ -114,15 +110,13 @@ type Listener struct {
 
 // listen starts a listener on addr. The files may be nil, and are otherwise its sockets.
 func (lc *ListenConfig) listen(n dial.Network, addr netip.AddrPort, udpFile, tcpFile *os.File) (_ *Listener, err error) {
+	cfg, control, started := lc.forEngine(), driver.GuardControl(lc.Control), make(chan struct{})
 	l := &Listener{
-		network: n, budget: engine.NewBudget(lc.MaxBuffered), queue: accept.NewQueue(cmp.Or(lc.Backlog, defaultBacklog)),
+		network: n, budget: cfg.Budget, queue: accept.NewQueue(cmp.Or(lc.Backlog, defaultBacklog)),
 		closed: make(chan struct{}),
 	}
-	logger, control, peerTimeout := driver.GuardLogger(lc.Logger), driver.GuardControl(lc.Control), lc.peerTimeout()
-	started := make(chan struct{})
 	l.server, err = driver.Listen(driver.ListenConfig{
-		Options: driver.Options{DSCP: lc.DSCP, Logger: logger}, Engine: lc.forEngine(l.budget, logger),
-		Network: n.As("udp"), Addr: addr, Socket: udpFile, Ports: lc.otherPorts(addr.Port()), Control: control,
+		Network: n.As("udp"), Addr: addr, Socket: udpFile, Ports: lc.otherPorts(addr.Port()), Control: control, Engine: cfg,
 		Bound: func(bound netip.AddrPort) (err error) {
 			if l.addr = n.Addr(bound); lc.Fallback || tcpFile != nil {
 				l.tcp, err = accept.ListenTCP(n, netip.AddrPortFrom(addr.Addr(), bound.Port()), control, tcpFile)
@@ -130,7 +124,7 @@ func (lc *ListenConfig) listen(n dial.Network, addr netip.AddrPort, udpFile, tcp
 			return err
 		},
 		Host: func(d *driver.Driver) server.Host {
-			return serverHost{driver.NewConnSet(d, peerTimeout, &l.undelivered), l}
+			return serverHost{driver.NewConnSet(d, cfg.PeerTimeout, &l.undelivered), l}
 		},
 		Failed: func() {
 			<-started
@@ -142,7 +136,7 @@ func (lc *ListenConfig) listen(n dial.Network, addr netip.AddrPort, udpFile, tcp
 	}
 	close(started)
 	if l.tcp != nil {
-		go l.queue.ServeTCP(l.tcp, logger)
+		go l.queue.ServeTCP(l.tcp, cfg.Logger)
 	}
 	return l, nil
 }

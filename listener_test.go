@@ -20,30 +20,16 @@ import (
 	"github.com/cloudburst/cloudburst/internal/lab/systest/rig"
 )
 
-// needLoopbackRange skips where 127.0.0.1 is the only IPv4 loopback address.
-func needLoopbackRange(t *testing.T) {
-	if runtime.GOOS != "linux" {
-		t.Skip("needs all of 127.0.0.0/8 on loopback")
-	}
-}
-
-func requireFreePort(t *testing.T, address string) {
-	t.Helper()
-	c, err := net.ListenPacket("udp", address)
-	require.NoError(t, err)
-	c.Close()
-}
-
 // A client's sockets are connected, so they drop answers from any other address.
 func TestWildcardAnswersFromTheDialledAddress(t *testing.T) {
-	needLoopbackRange(t)
+	rig.NeedLoopbackRange(t)
 	for _, tc := range [][2]string{{"tcp", ""}, {"tcp", "0.0.0.0:0"}, {"tcp4", ":0"}, {"udp", "[::]:0"}} {
 		l := rig.ListenOn(t, cloudburst.Config{}, tc[0], tc[1])
 		for _, ip := range []string{"127.0.0.1", "127.0.0.2", "127.3.4.5"} {
-			client := rig.Dial(t, new(cloudburst.Dialer), withPort(ip, l.Addr()))
+			client := rig.Dial(t, new(cloudburst.Dialer), rig.WithPort(ip, l.Addr()))
 			server := rig.Accept(t, l)
 			require.NoError(t, rig.Transfer(server, client, 100_000))
-			require.Equal(t, withPort(ip, l.Addr()), server.LocalAddr().String())
+			require.Equal(t, rig.WithPort(ip, l.Addr()), server.LocalAddr().String())
 		}
 	}
 }
@@ -52,7 +38,7 @@ func TestWildcardAddrCanBeDialled(t *testing.T) {
 	for _, network := range []string{"tcp", "tcp4", "tcp6"} {
 		t.Run(network, func(t *testing.T) {
 			if network == "tcp6" {
-				needIPv6(t)
+				rig.NeedIPv6(t)
 			}
 			l := rig.ListenOn(t, cloudburst.Config{}, network, ":0")
 			require.True(t, rig.AddrPort(l.Addr()).Addr().IsUnspecified())
@@ -65,23 +51,23 @@ func TestWildcardAddrCanBeDialled(t *testing.T) {
 }
 
 func TestListenOnANamePrefersIPv4(t *testing.T) {
-	needIPv6(t)
+	rig.NeedIPv6(t)
 	for network, ip := range map[string]string{"tcp": "127.0.0.1", "tcp6": "::1"} {
-		l := rig.ListenOn(t, cloudburst.Config{}, network, bothFamilies+":0")
+		l := rig.ListenOn(t, cloudburst.Config{}, network, rig.BothFamilies+":0")
 		require.Equal(t, ip, rig.AddrPort(l.Addr()).Addr().String())
 	}
 }
 
 func TestListenErrorNamesThePortThatIsTaken(t *testing.T) {
-	taken := openMock(t, silent).LocalAddr()
+	taken := rig.OpenMock(t, rig.Silent).LocalAddr()
 	_, err := cloudburst.Listen("tcp", taken.String())
-	requireOpError(t, err, "listen", syscall.EADDRINUSE)
+	rig.RequireOpError(t, err, "listen", syscall.EADDRINUSE)
 	require.EqualError(t, err,
 		"listen tcp "+taken.String()+": bind: "+syscall.EADDRINUSE.Error())
 
 	lc := cloudburst.ListenConfig{Config: cloudburst.Config{ServerPorts: []int{int(rig.AddrPort(taken).Port())}}}
 	_, err = lc.Listen(t.Context(), "tcp", "127.0.0.1:0")
-	requireOpError(t, err, "listen", syscall.EADDRINUSE)
+	rig.RequireOpError(t, err, "listen", syscall.EADDRINUSE)
 	require.ErrorContains(t, err, strconv.Itoa(lc.ServerPorts[0]))
 }
 
@@ -98,7 +84,7 @@ func TestListenContextOnlyBoundsResolution(t *testing.T) {
 func TestCloseWithoutConnectionsFreesThePortAtOnce(t *testing.T) {
 	l := rig.Listen(t, cloudburst.Config{})
 	require.NoError(t, l.Close())
-	requireFreePort(t, l.Addr().String())
+	rig.RequireFreePort(t, l.Addr().String())
 }
 
 func TestClosedListenerRefusesDialsAndServesItsConnections(t *testing.T) {
@@ -107,7 +93,7 @@ func TestClosedListenerRefusesDialsAndServesItsConnections(t *testing.T) {
 	require.NoError(t, k.Listener.Close())
 	for _, d := range []*cloudburst.Dialer{k.Dialer, new(cloudburst.Dialer)} {
 		_, err := d.DialContext(rig.Context(t), "tcp", address)
-		requireOpError(t, err, "dial", syscall.ECONNREFUSED)
+		rig.RequireOpError(t, err, "dial", syscall.ECONNREFUSED)
 	}
 	require.NoError(t, rig.Transfer(k.Server, k.Client, 500_000))
 
@@ -115,7 +101,7 @@ func TestClosedListenerRefusesDialsAndServesItsConnections(t *testing.T) {
 	_, err := k.Server.Read(make([]byte, 1))
 	require.Equal(t, io.EOF, err)
 	require.NoError(t, k.Server.Close())
-	requireFreePort(t, address)
+	rig.RequireFreePort(t, address)
 }
 
 // The client still has the old instance's session, and a connection in it.
@@ -150,7 +136,7 @@ func TestAcceptDeadlineIsLikeTCPs(t *testing.T) {
 			defer l.Close()
 			requireTimeout := func() {
 				_, err := l.Accept()
-				requireOpError(t, err, "accept", os.ErrDeadlineExceeded)
+				rig.RequireOpError(t, err, "accept", os.ErrDeadlineExceeded)
 				require.True(t, os.IsTimeout(err))
 			}
 			require.NoError(t, l.SetDeadline(time.Now().Add(10*time.Millisecond)))
@@ -177,7 +163,7 @@ func TestListenerShutdownWaitsForDelivery(t *testing.T) {
 	requireBusy := func() {
 		ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
 		defer cancel()
-		requireOpError(t, k.Listener.Shutdown(ctx), "close", context.DeadlineExceeded)
+		rig.RequireOpError(t, k.Listener.Shutdown(ctx), "close", context.DeadlineExceeded)
 	}
 	requireBusy() // a connection is open
 	k.Relay.SetAll(relay.Impairment{Dead: true})
@@ -188,7 +174,7 @@ func TestListenerShutdownWaitsForDelivery(t *testing.T) {
 
 	k.Relay.SetAll(relay.Impairment{})
 	require.NoError(t, k.Listener.Shutdown(rig.Context(t)))
-	requireFreePort(t, k.Listener.Addr().String())
+	rig.RequireFreePort(t, k.Listener.Addr().String())
 	got, err := io.ReadAll(k.Client)
 	require.NoError(t, err)
 	require.Equal(t, "last words", string(got))
@@ -198,10 +184,10 @@ func TestListenerShutdownWaitsForDelivery(t *testing.T) {
 }
 
 func TestListenAgainWhileConnectionsLive(t *testing.T) {
-	needLoopbackRange(t)
+	rig.NeedLoopbackRange(t)
 	for _, host := range []string{"127.0.0.1", ""} {
 		l := rig.ListenOn(t, cloudburst.Config{}, "tcp", host+":0")
-		address, dialled := withPort(host, l.Addr()), withPort("127.0.0.1", l.Addr())
+		address, dialled := rig.WithPort(host, l.Addr()), rig.WithPort("127.0.0.1", l.Addr())
 		regular := new(cloudburst.Dialer)
 		var listeners []*cloudburst.Listener
 		var conns []net.Conn
@@ -229,7 +215,7 @@ func TestListenAgainWhileConnectionsLive(t *testing.T) {
 			require.NoError(t, old.Shutdown(rig.Context(t)))
 			require.EqualValues(t, 2, old.Stats().Opened)
 		}
-		requireFreePort(t, address)
+		rig.RequireFreePort(t, address)
 	}
 }
 
@@ -270,7 +256,7 @@ func TestListenAgainWithFewerProcessors(t *testing.T) {
 
 func TestListenAgainWithOtherPorts(t *testing.T) {
 	k := rig.Direct(t, cloudburst.Config{})
-	address, taken := k.Listener.Addr().String(), openMock(t, silent)
+	address, taken := k.Listener.Addr().String(), rig.OpenMock(t, rig.Silent)
 	cfg := cloudburst.Config{ServerPorts: []int{int(rig.AddrPort(taken.LocalAddr()).Port())}}
 	require.NoError(t, k.Listener.Close())
 	_, err := (&cloudburst.ListenConfig{Config: cfg}).Listen(t.Context(), "tcp", address)
@@ -283,13 +269,13 @@ func TestListenAgainWithOtherPorts(t *testing.T) {
 	rig.Accept(t, l).Close()
 	c.Close()
 	require.NoError(t, l.Shutdown(rig.Context(t)))
-	requireFreePort(t, taken.LocalAddr().String())
+	rig.RequireFreePort(t, taken.LocalAddr().String())
 	require.NoError(t, rig.Transfer(k.Server, k.Client, 1000))
 }
 
 func TestClosedListenerKeepsItsPortForClientsThatCannotMove(t *testing.T) {
 	// Nothing listens at the direct address, as if a firewall hid it.
-	needLoopbackRange(t)
+	rig.NeedLoopbackRange(t)
 	k := rig.Direct(t, cloudburst.Config{DirectAddress: netip.MustParseAddrPort("127.0.0.2:0")})
 	require.NoError(t, k.Listener.Close())
 	_, err := net.ListenPacket("udp", k.Listener.Addr().String())
@@ -298,9 +284,9 @@ func TestClosedListenerKeepsItsPortForClientsThatCannotMove(t *testing.T) {
 }
 
 func TestPortThatTheNextListenerLacksRefuses(t *testing.T) {
-	dropped := openMock(t, silent)
+	dropped := rig.OpenMock(t, rig.Silent)
 	dropped.Close()
-	k := rig.Direct(t, cloudburst.Config{ServerPorts: portsOf(dropped), DisableMigration: true})
+	k := rig.Direct(t, cloudburst.Config{ServerPorts: rig.PortsOf(dropped), DisableMigration: true})
 	require.NoError(t, k.Listener.Close())
 	rig.Echo(rig.ListenOn(t, cloudburst.Config{}, "tcp", k.Listener.Addr().String()))
 	_, err := new(cloudburst.Dialer).DialContext(rig.Context(t), "tcp", dropped.LocalAddr().String())
@@ -334,14 +320,14 @@ func TestSuccessiveConnectionsDifferInAddress(t *testing.T) {
 }
 
 func TestOneClientCannotTakeAllConnections(t *testing.T) {
-	needLoopbackRange(t)
+	rig.NeedLoopbackRange(t)
 	l := rig.Listen(t, cloudburst.Config{MaxConnsPerClient: 2})
 	address := l.Addr().String()
 	rig.Echo(l)
 	first := rig.Dial(t, new(cloudburst.Dialer), address)
 	rig.Dial(t, new(cloudburst.Dialer), address)
 	other := &cloudburst.Dialer{Config: cloudburst.Config{Routes: []cloudburst.Route{{Local: netip.MustParseAddr("127.0.0.2")}}}}
-	requireDialWaits(t, new(cloudburst.Dialer), l, func() {
+	rig.RequireDialWaits(t, new(cloudburst.Dialer), l, func() {
 		require.NoError(t, rig.Call(rig.Dial(t, other, address), 100))
 		require.NoError(t, first.Close())
 	})

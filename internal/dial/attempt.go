@@ -14,14 +14,9 @@ type attempt struct {
 	tries   int           // started so far
 	failed  bool          // some try has
 	err     error         // of the latest try, unless that met only silence
-	try     *try          // nil unless one is running
-}
 
-// try is one run of an attempt, on a goroutine of its own.
-type try struct {
-	cancel context.CancelFunc
-	done   chan struct{} // closed when result is set
-	result result
+	outcome chan result        // nil unless a try is running, on a goroutine of its own
+	cancel  context.CancelFunc // ends that try
 }
 
 // result is how a try has ended. Exactly one field is set.
@@ -53,12 +48,11 @@ func (a *attempt) start(wake chan<- struct{}, connect func(context.Context) resu
 	// The caller's context is left out, so that package net fires none of its httptrace
 	// hooks. The race stops every try before it returns.
 	ctx, cancel := context.WithCancel(context.Background()) //nolint:gosec // stop calls it
-	t := &try{cancel: cancel, done: make(chan struct{})}
-	a.try, a.startAt = t, time.Time{}
+	outcome := make(chan result, 1)
+	a.outcome, a.cancel, a.startAt = outcome, cancel, time.Time{}
 	a.tries++
 	go func() {
-		t.result = connect(ctx)
-		close(t.done)
+		outcome <- connect(ctx)
 		select {
 		case wake <- struct{}{}:
 		default:
@@ -67,27 +61,17 @@ func (a *attempt) start(wake chan<- struct{}, connect func(context.Context) resu
 }
 
 // ended reports whether a try has a result that stop would return at once.
-func (a *attempt) ended() bool {
-	if a.try == nil {
-		return false
-	}
-	select {
-	case <-a.try.done:
-		return true
-	default:
-		return false
-	}
-}
+func (a *attempt) ended() bool { return len(a.outcome) > 0 }
 
-// stop ends the running try, if there is one, and returns its result.
-func (a *attempt) stop() result {
-	t := a.try
-	if a.try, a.startAt = nil, (time.Time{}); t == nil {
+// stop returns the result of the running try, if there is one, and cancels that after grace.
+func (a *attempt) stop(grace time.Duration) result {
+	outcome := a.outcome
+	if a.outcome, a.startAt = nil, (time.Time{}); outcome == nil {
 		return result{}
 	}
-	t.cancel()
-	<-t.done
-	return t.result
+	defer a.cancel()
+	defer time.AfterFunc(grace, a.cancel).Stop()
+	return <-outcome
 }
 
 // fail notes the end of a try, and plans the next.

@@ -177,7 +177,7 @@ func (c *candidate) startNextBy(at time.Time) {
 // collect acts on the tries of c that have ended. An error ends the race.
 func (r *race) collect(ctx context.Context, c *candidate) (*candidate, net.Conn, error) {
 	if c.tcp.ended() {
-		res := c.tcp.stop()
+		res := c.tcp.stop(0)
 		if res.err == nil {
 			return c, r.fallBack(ctx, c, res.tcp), nil
 		}
@@ -187,11 +187,11 @@ func (r *race) collect(ctx context.Context, c *candidate) (*candidate, net.Conn,
 	if !c.udp.ended() {
 		return nil, nil, nil
 	}
-	res := c.udp.stop()
+	res := c.udp.stop(0)
 	defer res.discard()
 	err := res.err
 	if err == nil {
-		if other, tcp := r.pauseTCP(ctx); tcp != nil {
+		if other, tcp := r.pauseTCP(); tcp != nil {
 			r.noteFallback(ctx, other, tcp)
 			return other, tcp, nil
 		}
@@ -210,18 +210,13 @@ func (r *race) collect(ctx context.Context, c *candidate) (*candidate, net.Conn,
 
 // pauseTCP stops the running TCP tries, which start again if the race goes on. It
 // returns a connection if one of them has just made it.
-func (r *race) pauseTCP(ctx context.Context) (*candidate, net.Conn) {
-	settled, cancel := context.WithTimeout(ctx, settleTime)
-	defer cancel()
+func (r *race) pauseTCP() (*candidate, net.Conn) {
+	settled := time.Now().Add(settleTime)
 	for _, c := range r.candidates {
-		if c.tcp.try == nil {
+		if c.tcp.outcome == nil {
 			continue
 		}
-		select {
-		case <-c.tcp.try.done:
-		case <-settled.Done():
-		}
-		if tcp := c.tcp.stop().tcp; tcp != nil {
+		if tcp := c.tcp.stop(time.Until(settled)).tcp; tcp != nil {
 			return c, tcp
 		}
 		c.tcp.startAt = time.Now()
@@ -278,8 +273,8 @@ func (r *race) finish(c *candidate, err error) {
 }
 
 func (c *candidate) stop() {
-	c.udp.stop().discard()
-	c.tcp.stop().discard()
+	c.udp.stop(0).discard()
+	c.tcp.stop(0).discard()
 }
 
 func (r *race) stopAll() {

@@ -107,22 +107,14 @@ func (n Network) lookup(ctx context.Context, r *net.Resolver, host string) ([]ne
 
 // dialable replaces a wildcard with the loopback addresses that it stands for.
 func (n Network) dialable(addrs []netip.AddrPort) []netip.AddrPort {
-	var ips []netip.Addr
+	v4, v6 := netip.AddrPortFrom(loopback4, addrs[0].Port()), netip.AddrPortFrom(netip.IPv6Loopback(), addrs[0].Port())
 	switch addrs[0].Addr() {
 	case netip.Addr{}:
-		ips = []netip.Addr{loopback4, netip.IPv6Loopback()}
+		addrs = []netip.AddrPort{v4, v6}
 	case netip.IPv4Unspecified():
-		ips = []netip.Addr{loopback4}
+		addrs = []netip.AddrPort{v4}
 	case netip.IPv6Unspecified():
-		ips = []netip.Addr{netip.IPv6Loopback(), loopback4}
-	default:
-		return addrs
+		addrs = []netip.AddrPort{v6, v4}
 	}
-	var loopbacks []netip.AddrPort
-	for _, ip := range ips {
-		if n.has(ip) {
-			loopbacks = append(loopbacks, netip.AddrPortFrom(ip, addrs[0].Port()))
-		}
-	}
-	return loopbacks
+	return slices.DeleteFunc(addrs, func(a netip.AddrPort) bool { return !n.has(a.Addr()) })
 }

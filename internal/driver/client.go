@@ -20,23 +20,25 @@ const (
 	busySpan    = 250 * time.Millisecond
 )
 
-// ClientHost is a driver as a [clientengine.Host].
-type ClientHost struct {
-	*Driver
+// client is one shard of a Dialer: a client engine on a driver, and that engine's
+// [clientengine.Host]. It stops soon after its last connection, and is not used again.
+type client struct {
+	*ConnSet
+	engine *clientengine.Client
 
 	packets   int // sent since counted
 	counted   time.Duration
 	busyUntil atomic.Int64
+
+	// Guarded by Dialer.mu.
+	users map[netip.AddrPort]int // dials and open connections, by server
+	idle  *time.Timer            // fires idleTime after the last user has gone
 }
 
-// StartClient is [Driver.Start] for a client, which also hears of ICMP errors.
-func (h *ClientHost) StartClient(client *clientengine.Client, onStop func()) {
-	h.onError = func(now time.Duration, p *udp.Packet) {
-		if p.Err != syscall.EMSGSIZE { // packet sizes are found by probing
-			client.Unreachable(now, icmpError(p))
-		}
+func (cl *client) hearError(now time.Duration, p *udp.Packet) {
+	if p.Err != syscall.EMSGSIZE { // packet sizes are found by probing
+		cl.engine.Unreachable(now, icmpError(p))
 	}
-	h.Start(client, onStop)
 }
 
 func icmpError(p *udp.Packet) engine.ICMPError {
@@ -51,43 +53,43 @@ func icmpError(p *udp.Packet) engine.ICMPError {
 }
 
 // Send implements [clientengine.Host].
-func (h *ClientHost) Send(batches []engine.Batch) {
+func (cl *client) Send(batches []engine.Batch) {
 	for i := range batches {
-		h.packets += (len(batches[i].Data) + batches[i].Segment - 1) / batches[i].Segment
+		cl.packets += (len(batches[i].Data) + batches[i].Segment - 1) / batches[i].Segment
 	}
-	if h.packets >= busyPackets {
+	if cl.packets >= busyPackets {
 		now := Now()
-		if now-h.counted < busySpan {
-			h.busyUntil.Store(int64(now + busySpan))
+		if now-cl.counted < busySpan {
+			cl.busyUntil.Store(int64(now + busySpan))
 		}
-		h.packets, h.counted = 0, now
+		cl.packets, cl.counted = 0, now
 	}
-	h.Driver.Send(batches)
+	cl.Driver.Send(batches)
 }
 
-// Busy reports whether the client has lately sent much. It needs no lock.
-func (h *ClientHost) Busy() bool { return int64(Now()) < h.busyUntil.Load() }
+// busy reports whether the client has lately sent much. It needs no lock.
+func (cl *client) busy() bool { return int64(Now()) < cl.busyUntil.Load() }
 
 // SharesSockets implements [clientengine.Host]. It is false where an unconnected socket
 // would never hear that a port is closed.
-func (*ClientHost) SharesSockets() bool { return udp.OpenHearsErrors }
+func (*client) SharesSockets() bool { return udp.OpenHearsErrors }
 
 // OpenSocket implements [clientengine.Host].
-func (h *ClientHost) OpenSocket(local netip.Addr, port uint16, remote netip.AddrPort) (id engine.SocketID, _ netip.AddrPort, err error) {
+func (cl *client) OpenSocket(local netip.Addr, port uint16, remote netip.AddrPort) (id engine.SocketID, _ netip.AddrPort, err error) {
 	var socket *udp.Socket
 	if udp.OpenHearsErrors {
-		socket, err = h.poller.Open(local, port, remote)
+		socket, err = cl.poller.Open(local, port, remote)
 	} else {
-		socket, err = h.poller.Dial(local, remote)
+		socket, err = cl.poller.Dial(local, remote)
 	}
 	if err != nil {
 		return 0, netip.AddrPort{}, err
 	}
-	id = h.add(socket)
+	id = cl.add(socket)
 	if socket.LocalAddr().Port() == remote.Port() {
 		// If remote is this host, we would send hellos to ourselves and keep its server out.
-		defer h.CloseSocket(id)
-		return h.OpenSocket(local, 0, remote)
+		defer cl.CloseSocket(id)
+		return cl.OpenSocket(local, 0, remote)
 	}
 	return id, socket.LocalAddr(), nil
 }
@@ -95,7 +97,7 @@ func (h *ClientHost) OpenSocket(local netip.Addr, port uint16, remote netip.Addr
 // CheckRoute implements [clientengine.Host], with TCP's errors. It connects a
 // socket, which sends nothing. That also lets Control refuse a server for which the
 // shared sockets are open already.
-func (h *ClientHost) CheckRoute(local netip.Addr, remote netip.AddrPort) error {
+func (cl *client) CheckRoute(local netip.Addr, remote netip.AddrPort) error {
 	switch ip := remote.Addr(); {
 	case ip.IsMulticast() || ip == netip.AddrFrom4([4]byte{255, 255, 255, 255}):
 		return os.NewSyscallError("connect", syscall.ENETUNREACH)
@@ -104,12 +106,12 @@ func (h *ClientHost) CheckRoute(local netip.Addr, remote netip.AddrPort) error {
 	case !udp.OpenHearsErrors:
 		return nil // OpenSocket tells
 	}
-	socket, err := h.poller.Dial(local, remote)
-	if errno, ok := errors.AsType[syscall.Errno](err); ok && errno.Temporary() && h.poller.Control == nil {
+	socket, err := cl.poller.Dial(local, remote)
+	if errno, ok := errors.AsType[syscall.Errno](err); ok && errno.Temporary() && cl.poller.Control == nil {
 		return nil // out of descriptors or ports, yet the sockets that are open may do
 	}
 	if err == nil {
-		h.CloseSocket(h.add(socket))
+		cl.CloseSocket(cl.add(socket))
 	}
 	return err
 }

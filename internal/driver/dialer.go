@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
+	clientengine "github.com/cloudburst/cloudburst/internal/engine/client"
 	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
@@ -20,32 +21,26 @@ const shutdownPoll = 10 * time.Millisecond
 // ErrBacklog ends a dial whose deadline has passed while the server answered, but did not accept.
 var ErrBacklog = errors.New("the server answers but does not accept")
 
-// DialConfig says how a Dialer's shards work.
-type DialConfig struct {
-	Options
-	// Control is nil, or a result of GuardControl.
-	Control udp.Control
-	// Engine returns the settings of a shard that is about to start.
-	Engine func() engine.Config
-	// OneShard keeps all connections on one shard. Otherwise there are up to GOMAXPROCS.
-	OneShard bool
-}
-
 // Dialer runs the client engines that open connections. It spreads them over shards,
 // each of which runs only while it has connections. It is safe for concurrent use.
 type Dialer struct {
-	cfg DialConfig
+	cfg     engine.Config
+	control udp.Control
 	// Undelivered counts connections that failed while the server lacked some of their bytes.
 	Undelivered atomic.Uint64
 
 	mu       sync.Mutex
-	shards   []*dialShard
-	past     engine.Totals // of clients that have stopped
-	offloads Offloads      // of the client that stopped last
+	clients  []*client              // those that run
+	memories []*clientengine.Memory // those of clients that have stopped
+	past     engine.Totals          // of clients that have stopped
+	offloads Offloads               // of the client that stopped last
 }
 
-// NewDialer returns a dialer that has no sockets yet.
-func NewDialer(cfg DialConfig) *Dialer { return &Dialer{cfg: cfg} }
+// NewDialer returns a dialer that has no sockets yet. Each shard gets cfg with a seed of
+// its own. Control is nil, or a result of GuardControl.
+func NewDialer(cfg engine.Config, control udp.Control) *Dialer {
+	return &Dialer{cfg: cfg, control: control}
+}
 
 // Reach returns when the server at addr has answered, without having asked it for a
 // connection. Unless it fails, the session is kept until release is called.
@@ -114,31 +109,25 @@ func (d *Dialer) Dial(ctx context.Context, addr netip.AddrPort, maxSilence time.
 	if err := ctx.Err(); err != nil {
 		return Dialed{}, err
 	}
-	dialed, answered, err := d.dial(ctx.Done(), addr, maxSilence)
+	done := ctx.Done()
+	cl, err := d.lockClient(addr)
+	if err != nil {
+		return Dialed{}, err
+	}
+	start := Now()
+	ec := cl.engine.Dial(start, addr)
+	if err = cl.awaitOpen(ec, done, maxSilence); err == nil {
+		defer cl.Unlock()
+		return Dialed{cl.NewConn(ec), netip.AddrPortFrom(ec.Route().Local, ec.Port()), func() { d.removeUser(cl, addr) }}, nil
+	}
+	answered := ec.Answered(start)
+	ec.Abort()
+	d.endAttempt(cl, addr)
+	cl.Unlock()
 	if err = contextError(ctx, err); answered && errors.Is(err, context.DeadlineExceeded) {
 		err = ErrBacklog
 	}
-	return dialed, err
-}
-
-func (d *Dialer) dial(done <-chan struct{}, addr netip.AddrPort, maxSilence time.Duration) (_ Dialed, answered bool, _ error) {
-	cl, err := d.lockClient(addr)
-	if err != nil {
-		return Dialed{}, false, err
-	}
-	defer cl.Unlock()
-	start := Now()
-	ec := cl.engine.Dial(start, addr)
-	if err := cl.awaitOpen(ec, done, maxSilence); err != nil {
-		answered = ec.Answered(start)
-		ec.Abort()
-		d.endAttempt(cl, addr)
-		return Dialed{}, answered, err
-	}
-	return Dialed{
-		Conn: cl.NewConn(ec), Local: netip.AddrPortFrom(ec.Route().Local, ec.Port()),
-		Release: func() { d.removeUser(cl, addr) },
-	}, true, nil
+	return Dialed{}, err
 }
 
 // awaitOpen waits until the server has accepted a dial. It needs the lock held.
@@ -196,7 +185,7 @@ func (cl *client) delivering() bool {
 // Totals sums up all shards, past and present. An offload counts as in use if it is on each.
 func (d *Dialer) Totals() (engine.Totals, Offloads) {
 	d.mu.Lock()
-	sum, offloads, clients := d.past, d.offloads, d.runningLocked()
+	sum, offloads, clients := d.past, d.offloads, slices.Clone(d.clients)
 	d.mu.Unlock()
 	for i, cl := range clients {
 		cl.Lock()

@@ -2,8 +2,10 @@ package driver
 
 import (
 	"cmp"
+	"crypto/rand"
 	"net/netip"
 	"runtime"
+	"slices"
 	"time"
 
 	clientengine "github.com/cloudburst/cloudburst/internal/engine/client"
@@ -23,23 +25,6 @@ const (
 	idleTime = 10 * time.Millisecond
 )
 
-// dialShard is one shard of a Dialer. It outlives the clients that run it, each of which
-// stops soon after its last connection. Dialer.mu guards it.
-type dialShard struct {
-	client *client                // nil while none runs
-	memory clientengine.Memory    // belongs to the running client, under that one's lock
-	users  map[netip.AddrPort]int // dials and open connections, by server
-	idle   *time.Timer            // fires idleTime after the last user has gone
-}
-
-// client is a client engine on its driver.
-type client struct {
-	*ConnSet
-	shard  *dialShard
-	host   *ClientHost
-	engine *clientengine.Client
-}
-
 // lockClient returns a running client for addr, with its lock held. Unless it fails,
 // the caller must call removeUser in the end.
 func (d *Dialer) lockClient(addr netip.AddrPort) (*client, error) {
@@ -48,47 +33,38 @@ func (d *Dialer) lockClient(addr netip.AddrPort) (*client, error) {
 		if err != nil {
 			return nil, err
 		}
-		cl.Lock()
-		if !cl.Stopped() {
+		if cl.Lock(); !cl.Stopped() {
 			cl.Keep(true)
 			return cl, nil
 		}
 		cl.Unlock()
-		d.removeUser(cl, addr)
 	}
 }
 
-func (d *Dialer) addUser(addr netip.AddrPort) (*client, error) {
+func (d *Dialer) addUser(addr netip.AddrPort) (cl *client, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	sh := d.chooseShard(addr)
-	if sh.client == nil {
-		if err := d.startClient(sh); err != nil {
+	if cl = d.chooseClient(addr); cl == nil {
+		if cl, err = d.startClient(); err != nil {
 			return nil, err
 		}
 	}
-	sh.users[addr]++
-	return sh.client, nil
+	cl.users[addr]++
+	return cl, nil
 }
 
-// removeUser undoes addUser, and reports whether the shard is now unused. It then has
+// removeUser undoes addUser, and reports whether the client is now unused. It then has
 // stopIfUnused called after idleTime.
 func (d *Dialer) removeUser(cl *client, addr netip.AddrPort) (unused bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	sh := cl.shard
-	if sh.users[addr]--; sh.users[addr] == 0 {
-		delete(sh.users, addr)
+	if cl.users[addr]--; cl.users[addr] == 0 {
+		delete(cl.users, addr)
 	}
-	switch {
-	case len(sh.users) > 0:
-		return false
-	case sh.idle == nil:
-		sh.idle = time.AfterFunc(idleTime, func() { d.stopIfUnused(sh) })
-	default:
-		sh.idle.Reset(idleTime)
+	if unused = len(cl.users) == 0; unused {
+		cl.idle.Reset(idleTime)
 	}
-	return true
+	return unused
 }
 
 // endAttempt is removeUser for a dial that leaves no connection. An unused shard then
@@ -98,86 +74,75 @@ func (d *Dialer) endAttempt(cl *client, addr netip.AddrPort) {
 	cl.Flush()
 }
 
-// stopIfUnused lets a shard that has no users stop, once it has delivered everything.
-func (d *Dialer) stopIfUnused(sh *dialShard) {
-	unusedClient := func() *client {
-		d.mu.Lock()
-		defer d.mu.Unlock()
-		if len(sh.users) > 0 {
-			return nil
-		}
-		return sh.client
-	}
-	cl := unusedClient()
-	if cl == nil {
-		return
-	}
+// stopIfUnused lets a client that has no users stop, once it has delivered everything.
+func (d *Dialer) stopIfUnused(cl *client) {
 	cl.Lock()
 	defer cl.Unlock()
-	if cl == unusedClient() { // no dial has come while we took the lock
+	d.mu.Lock()
+	unused := len(cl.users) == 0
+	d.mu.Unlock()
+	if unused && !cl.Stopped() {
 		cl.Keep(false)
 		cl.Flush()
 	}
 }
 
-func (sh *dialShard) busy() bool { return sh.client != nil && sh.client.host.Busy() }
-
-// chooseShard returns the first of these that exists: a shard that serves addr and has
-// room, one with room for a further server, a new one, the one with the fewest
-// connections to addr, and the one with the fewest servers.
-func (d *Dialer) chooseShard(addr netip.AddrPort) *dialShard {
-	var vacant, serving, least *dialShard
-	for _, sh := range d.shards {
-		switch n := sh.users[addr]; {
-		case n > 0 && (n < shardConns || !sh.busy()):
-			return sh
+// chooseClient returns the first of these that exists: a client that serves addr and has
+// room, one with room for a further server, nil if another may be started, the one with
+// the fewest connections to addr, and the one with the fewest servers.
+func (d *Dialer) chooseClient(addr netip.AddrPort) *client {
+	var vacant, serving, least *client
+	for _, cl := range d.clients {
+		switch n := cl.users[addr]; {
+		case n > 0 && (n < shardConns || !cl.busy()):
+			return cl
 		case n > 0:
 			if serving == nil || n < serving.users[addr] {
-				serving = sh
+				serving = cl
 			}
-		case vacant == nil && (len(sh.users) == 0 || len(sh.users) < shardServers && !sh.busy()):
-			vacant = sh
-		case least == nil || len(sh.users) < len(least.users):
-			least = sh
+		case vacant == nil && (len(cl.users) == 0 || len(cl.users) < shardServers && !cl.busy()):
+			vacant = cl
+		case least == nil || len(cl.users) < len(least.users):
+			least = cl
 		}
 	}
-	if vacant == nil && (len(d.shards) == 0 || !d.cfg.OneShard && len(d.shards) < runtime.GOMAXPROCS(0)) {
-		vacant = &dialShard{users: make(map[netip.AddrPort]int)}
-		d.shards = append(d.shards, vacant)
+	// Burst's pace is for the host's link, so it allows one client only.
+	if d.cfg.Burst == nil && len(d.clients) < runtime.GOMAXPROCS(0) {
+		return vacant
 	}
 	return cmp.Or(vacant, serving, least)
 }
 
-func (d *Dialer) startClient(sh *dialShard) error {
-	driver, err := New(d.cfg.Options)
+// startClient adds a client, which takes over what the last one to stop had learnt. It needs mu held.
+func (d *Dialer) startClient() (*client, error) {
+	driver, err := newDriver(&d.cfg, d.control)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	cfg, host := d.cfg.Engine(), &ClientHost{Driver: driver}
-	driver.poller.Control = d.cfg.Control
-	sh.client = &client{NewConnSet(driver, cfg.PeerTimeout, &d.Undelivered), sh, host, clientengine.New(cfg, host, &sh.memory)}
-	host.StartClient(sh.client.engine, func() {
-		totals, offloads := driver.Totals(), driver.Offloads()
+	cfg, memory := d.cfg, new(clientengine.Memory)
+	rand.Read(cfg.Seed[:])
+	if n := len(d.memories) - 1; n >= 0 {
+		memory, d.memories = d.memories[n], d.memories[:n]
+	}
+	cl := &client{ConnSet: NewConnSet(driver, cfg.PeerTimeout, &d.Undelivered), users: make(map[netip.AddrPort]int)}
+	cl.engine, cl.onError = clientengine.New(cfg, cl, memory), cl.hearError
+	cl.idle = time.AfterFunc(idleTime, func() { d.stopIfUnused(cl) })
+	d.clients = append(d.clients, cl)
+	cl.Start(cl.engine, func() {
 		d.mu.Lock()
 		defer d.mu.Unlock()
-		sh.client, d.offloads = nil, offloads
+		totals := cl.Totals()
 		d.past.Add(&totals)
+		d.offloads = cl.Offloads()
+		d.clients = slices.DeleteFunc(d.clients, func(o *client) bool { return o == cl })
+		d.memories = append(d.memories, memory)
 	})
-	return nil
+	return cl, nil
 }
 
 // running returns the clients that run now.
 func (d *Dialer) running() []*client {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.runningLocked()
-}
-
-func (d *Dialer) runningLocked() (clients []*client) {
-	for _, sh := range d.shards {
-		if sh.client != nil {
-			clients = append(clients, sh.client)
-		}
-	}
-	return clients
+	return slices.Clone(d.clients)
 }

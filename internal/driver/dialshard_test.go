@@ -3,7 +3,6 @@
 package driver_test
 
 import (
-	"crypto/rand"
 	"io"
 	"net/netip"
 	"runtime"
@@ -25,11 +24,7 @@ func echoServers(t *testing.T, shards int) (*driver.Dialer, func(i int) *driver.
 	t.Cleanup(func() { runtime.GOMAXPROCS(procs) })
 	l := rig.ListenOn(t, cloudburst.Config{}, "tcp4", ":0")
 	rig.Echo(l)
-	d := driver.NewDialer(driver.DialConfig{Engine: func() engine.Config {
-		cfg := engine.Config{PeerTimeout: engine.DefaultPeerTimeout}
-		rand.Read(cfg.Seed[:])
-		return cfg
-	}})
+	d := driver.NewDialer(engine.Config{PeerTimeout: engine.DefaultPeerTimeout}, nil)
 	return d, func(i int) *driver.Conn {
 		addr := netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 1, 0, byte(1 + i)}), rig.AddrPort(l.Addr()).Port())
 		c, err := d.Dial(rig.Context(t), addr, rig.Patience)

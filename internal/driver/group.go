@@ -57,21 +57,16 @@ func (cfg *ListenConfig) maxShards() int {
 	return min(runtime.GOMAXPROCS(0), maxShards)
 }
 
-// groups are those of this process. It stands for the kernel's table of TCP ports,
-// in which connections do not keep a new listener out.
-var groups struct {
-	sync.Mutex
-	closed []*group // those that have had a listener closed, until they end
-}
+// closedGroups has as its keys the groups that have had a listener closed, until they end.
+// With it this process can listen again on a port that connections still use, as with TCP.
+var closedGroups sync.Map
 
 // lockVacantGroup returns, locked, a group that holds one of the ports only for the
 // connections of closed listeners, or nil.
 func lockVacantGroup(cfg *ListenConfig) *group {
 	ports := append([]uint16{cfg.Addr.Port(), cfg.Engine.Direct.Port()}, cfg.Ports...)
-	groups.Lock()
-	candidates := slices.Clone(groups.closed)
-	groups.Unlock()
-	for _, g := range candidates {
+	for key := range closedGroups.Range {
+		g := key.(*group)
 		if g.address != cfg.groupAddress() || cfg.Engine.Burst != nil && len(g.buckets) > 1 {
 			continue
 		}
@@ -84,15 +79,6 @@ func lockVacantGroup(cfg *ListenConfig) *group {
 	return nil
 }
 
-// setClosed adds the group to the table of closed ones, or removes it.
-func (g *group) setClosed(closed bool) {
-	groups.Lock()
-	defer groups.Unlock()
-	if groups.closed = slices.DeleteFunc(groups.closed, func(o *group) bool { return o == g }); closed {
-		groups.closed = append(groups.closed, g)
-	}
-}
-
 func (g *group) holds(port uint16) bool { return g.first.sockets[port] != nil }
 
 // claim finds a shard for a bucket. It runs on the packet path, so a new shard is set
@@ -100,7 +86,7 @@ func (g *group) holds(port uint16) bool { return g.first.sockets[port] != nil }
 func (g *group) claim(bucket *atomic.Pointer[shard]) {
 	if g.firstTaken.CompareAndSwap(false, true) {
 		bucket.CompareAndSwap(nil, g.first)
-	} else if sh := (&shard{group: g}); bucket.CompareAndSwap(nil, sh) {
+	} else if sh := newShard(g); bucket.CompareAndSwap(nil, sh) {
 		go g.grow(bucket, sh)
 	}
 }
@@ -114,8 +100,8 @@ func (g *group) grow(bucket *atomic.Pointer[shard], sh *shard) {
 	}
 	if err := g.startShard(sh, &g.listeners[len(g.listeners)-1].cfg); err != nil {
 		bucket.Store(g.first)
-		for _, l := range sh.takeForwarded() {
-			g.first.enqueue(l)
+		for range len(sh.forwarded) {
+			g.first.enqueue(<-sh.forwarded)
 		}
 		g.first.locked(func(d *Driver) { d.Warn("cannot use another core", err) })
 	}
@@ -123,11 +109,11 @@ func (g *group) grow(bucket *atomic.Pointer[shard], sh *shard) {
 
 // startShard gives a shard a driver, and the group's ports and listeners.
 func (g *group) startShard(sh *shard, cfg *ListenConfig) error {
-	d, err := New(cfg.Options)
+	d, err := newDriver(&cfg.Engine, cfg.Control)
 	if err != nil {
 		return err
 	}
-	sh.sockets, d.poller.Control = make(map[uint16]*udp.Socket), cfg.Control
+	sh.sockets = make(map[uint16]*udp.Socket)
 	g.shards = append(g.shards, sh)
 	for port := range g.first.sockets {
 		if err = g.join(sh, d, port); err != nil {
@@ -213,6 +199,6 @@ func (g *group) prune() {
 		})
 	}
 	if len(g.listeners) == 0 {
-		g.setClosed(false)
+		closedGroups.Delete(g)
 	}
 }

@@ -23,7 +23,6 @@ const (
 
 // ListenConfig says where and how to listen, and who gets the connections.
 type ListenConfig struct {
-	Options
 	Network string // udp, udp4 or udp6
 	Addr    netip.AddrPort
 	Socket  *os.File      // bound to Addr already, or nil
@@ -76,7 +75,7 @@ func Listen(cfg ListenConfig) (*Listener, error) {
 // listenAfresh starts a listener in a new group.
 func listenAfresh(cfg ListenConfig) (*Listener, error) {
 	g := &group{address: cfg.groupAddress(), buckets: make([]atomic.Pointer[shard], cfg.maxShards())}
-	g.first = &shard{group: g}
+	g.first = newShard(g)
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if err := g.startShard(g.first, &cfg); err != nil {
@@ -129,7 +128,7 @@ func (l *Listener) bindAll() error {
 }
 
 func (l *Listener) addServer(sh *shard, d *Driver) {
-	d.logger = l.cfg.Logger
+	d.logger = l.cfg.Engine.Logger
 	sh.servers = append(sh.servers, shardServer{l.instance.NewServer(l.cfg.Host(d)), l, l.ports, d.sendDrops})
 }
 
@@ -137,22 +136,25 @@ func (l *Listener) addServer(sh *shard, d *Driver) {
 // frees its public ports sooner if all its clients move to a private one.
 func (l *Listener) Close() {
 	l.instance.StopAccepting()
-	drained := l.instance.Drained()
 	l.group.mu.Lock()
 	if !l.ended {
-		l.group.setClosed(true)
-		if !l.cfg.Engine.DisableMigration && !drained {
+		closedGroups.Store(l.group, nil)
+		if !l.cfg.Engine.DisableMigration && !l.instance.Drained() {
 			l.migrate()
 		}
 	}
 	private := l.private
 	l.group.mu.Unlock()
-	switch {
-	case l.instance.Drained() && l.ending.CompareAndSwap(false, true):
+	if l.claimEnd() {
 		l.end()
-	case private != 0 && !l.tryVacate():
+	} else if private != 0 && !l.tryVacate() {
 		go l.vacate()
 	}
+}
+
+// claimEnd reports, to one caller only, that the listener is closed and has no connections.
+func (l *Listener) claimEnd() bool {
+	return l.instance.Drained() && l.ending.CompareAndSwap(false, true)
 }
 
 // migrate binds a private port, unless there is one, and asks the clients to move there.
@@ -174,12 +176,17 @@ func (l *Listener) migrate() {
 	})
 }
 
-// eachServer calls f under the lock of each shard in turn. It needs group.mu held.
+// eachServer calls f under the lock of each shard in turn, unless the listener has ended.
+// It needs group.mu held.
 func (l *Listener) eachServer(f func(*shard, *shardServer)) {
 	for _, sh := range l.group.shards {
-		sh.locked(func(*Driver) { f(sh, &sh.servers[sh.server(l)]) })
+		if i := slices.IndexFunc(sh.servers, l.owns); i >= 0 {
+			sh.locked(func(*Driver) { f(sh, &sh.servers[i]) })
+		}
 	}
 }
+
+func (l *Listener) owns(s shardServer) bool { return s.listener == l }
 
 func (l *Listener) setPorts(ports []uint16) {
 	l.ports = ports
@@ -193,9 +200,7 @@ func (l *Listener) Done() <-chan struct{} { return l.done }
 func (l *Listener) Stalled() (stalled bool) {
 	l.group.mu.Lock()
 	defer l.group.mu.Unlock()
-	if !l.ended {
-		l.eachServer(func(_ *shard, s *shardServer) { stalled = stalled || s.Stalled() })
-	}
+	l.eachServer(func(_ *shard, s *shardServer) { stalled = stalled || s.Stalled() })
 	return stalled
 }
 
@@ -230,15 +235,12 @@ func (l *Listener) end() {
 	g := l.group
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	for _, sh := range g.shards {
-		sh.locked(func(d *Driver) {
-			i := sh.server(l)
-			sh.servers[i].Shutdown(Now())
-			d.drain()
-			l.count(sh, &l.past, &l.offloads)
-			sh.servers = slices.Delete(sh.servers, i, i+1)
-		})
-	}
+	l.eachServer(func(sh *shard, s *shardServer) {
+		s.Shutdown(Now())
+		sh.driver().drain()
+		l.count(sh, s, &l.past, &l.offloads)
+		sh.servers = slices.DeleteFunc(sh.servers, l.owns)
+	})
 	g.listeners = slices.DeleteFunc(g.listeners, func(o *Listener) bool { return o == l })
 	g.prune()
 	l.ended = true
@@ -247,21 +249,16 @@ func (l *Listener) end() {
 
 // Totals sums up all shards. An offload counts as in use if it is on each.
 func (l *Listener) Totals() (sum engine.Totals, offloads Offloads) {
-	g := l.group
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if l.ended {
-		return l.past, l.offloads
-	}
-	for _, sh := range g.shards {
-		sh.locked(func(*Driver) { l.count(sh, &sum, &offloads) })
-	}
+	l.group.mu.Lock()
+	defer l.group.mu.Unlock()
+	sum, offloads = l.past, l.offloads
+	l.eachServer(func(sh *shard, s *shardServer) { l.count(sh, s, &sum, &offloads) })
 	return sum, offloads
 }
 
 // count adds a shard's part to sum and offloads. The first shard must come first.
-func (l *Listener) count(sh *shard, sum *engine.Totals, offloads *Offloads) {
-	d, s := sh.driver(), sh.servers[sh.server(l)]
+func (l *Listener) count(sh *shard, s *shardServer, sum *engine.Totals, offloads *Offloads) {
+	d := sh.driver()
 	totals, own := s.Totals(), d.Offloads()
 	totals.Drops.Send = d.sendDrops - s.sendDrops
 	sum.Add(&totals)

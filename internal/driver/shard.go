@@ -2,7 +2,6 @@ package driver
 
 import (
 	"slices"
-	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -18,8 +17,8 @@ const (
 	// steerOffset is where a packet has the last byte of its ID. That byte, modulo
 	// the number of buckets, is the packet's bucket.
 	steerOffset = 13
-	// maxForwarded bounds the bytes of packets that wait to be passed to one shard.
-	maxForwarded = 1 << 20
+	// maxForwarded bounds the packets that wait to be passed to one shard.
+	maxForwarded = 512
 )
 
 // shard is one driver of a group, as the endpoint which that driver runs. It has a
@@ -36,10 +35,11 @@ type shard struct {
 
 	// The forwarding queue holds packets of our buckets that reached other shards: while this
 	// one was being set up, merged by the kernel with those of another session, or as ICMP errors.
-	hasForwarded  atomic.Bool
-	forwardMu     sync.Mutex
-	forwarded     []forwardedPacket
-	forwardedSize int
+	forwarded chan *forwardedPacket
+}
+
+func newShard(g *group) *shard {
+	return &shard{group: g, forwarded: make(chan *forwardedPacket, maxForwarded)}
 }
 
 // shardServer is a listener's engine on one shard.
@@ -66,11 +66,6 @@ func (sh *shard) locked(f func(*Driver)) {
 	d.Lock()
 	defer d.Unlock()
 	f(d)
-}
-
-// server returns the index of a listener's server.
-func (sh *shard) server(l *Listener) int {
-	return slices.IndexFunc(sh.servers, func(s shardServer) bool { return s.listener == l })
 }
 
 func (sh *shard) closePort(port uint16) {
@@ -135,7 +130,7 @@ func (sh *shard) forward(to *shard, l forwardedPacket) bool {
 	}
 	if socket := sh.driver().sockets[l.arrival.Route.Socket]; socket != nil {
 		l.port, l.packet = socket.LocalAddr().Port(), append(buffer.Get(len(l.packet))[:0], l.packet...)
-		to.enqueue(l)
+		to.enqueue(new(l))
 	}
 	return true
 }
@@ -160,33 +155,23 @@ func (sh *shard) unreachable(now time.Duration, e engine.ICMPError) {
 }
 
 // enqueue adds to the forwarding queue, or drops the packet if too many wait. It needs no lock.
-func (sh *shard) enqueue(l forwardedPacket) {
-	sh.forwardMu.Lock()
-	if sh.forwardedSize+cap(l.packet) <= maxForwarded {
-		sh.forwarded, sh.forwardedSize = append(sh.forwarded, l), sh.forwardedSize+cap(l.packet)
-		sh.hasForwarded.Store(true)
+func (sh *shard) enqueue(l *forwardedPacket) {
+	select {
+	case sh.forwarded <- l:
+	default:
 	}
-	sh.forwardMu.Unlock()
 	if d := sh.driver(); d != nil {
 		d.FlushSoon()
 	}
 }
 
-func (sh *shard) takeForwarded() []forwardedPacket {
-	sh.forwardMu.Lock()
-	defer sh.forwardMu.Unlock()
-	forwarded := sh.forwarded
-	sh.forwarded, sh.forwardedSize = nil, 0
-	sh.hasForwarded.Store(false)
-	return forwarded
-}
-
 func (sh *shard) receiveForwarded(now time.Duration) {
-	if !sh.hasForwarded.Load() || sh.reading {
+	if sh.reading {
 		return
 	}
 	sh.reading = true
-	for _, l := range sh.takeForwarded() {
+	for range len(sh.forwarded) {
+		l := <-sh.forwarded
 		if socket := sh.sockets[l.port]; socket != nil {
 			l.arrival.Route.Socket, l.arrival.At = socketID(socket), min(l.arrival.At, now)
 			if l.refused {
@@ -205,8 +190,8 @@ func (sh *shard) Flush(now time.Duration) {
 	sh.receiveForwarded(now)
 	for _, s := range sh.servers {
 		s.Flush(now)
-		if l := s.listener; l.instance.Drained() && l.ending.CompareAndSwap(false, true) {
-			go l.end() // which takes every shard's lock
+		if s.listener.claimEnd() {
+			go s.listener.end() // which takes every shard's lock
 		}
 	}
 }

@@ -124,6 +124,9 @@ func unmap(addr netip.AddrPort) netip.AddrPort {
 // BoundAddr returns the address of a bound, unconnected UDP socket, and makes the socket
 // non-blocking. The address is IPv4-mapped if that is how an IPv6 socket was bound.
 func BoundAddr(file *os.File) (netip.AddrPort, error) {
+	if file == nil {
+		return netip.AddrPort{}, os.ErrInvalid
+	}
 	c, err := net.FilePacketConn(file)
 	if err != nil {
 		return netip.AddrPort{}, err
