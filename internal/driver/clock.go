@@ -9,9 +9,6 @@ var origin = time.Now()
 // Now returns the time as engines count it. It is monotonic.
 func Now() time.Duration { return time.Since(origin) }
 
-// Time converts a time of the engines' clock.
-func Time(at time.Duration) time.Time { return origin.Add(at) }
-
 const (
 	// stepSize is the least change of the wall clock, against ours, that counts as
 	// a step. Slewing moves both alike.

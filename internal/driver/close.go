@@ -12,7 +12,7 @@ import (
 const (
 	// closeSilence is how long a peer may owe an answer before Close stops waiting.
 	closeSilence = time.Second
-	// closeTries stretches that on a long path, to so many retransmission timeouts.
+	// closeTries is the same limit in retransmission timeouts. The longer of the two applies.
 	closeTries = 3
 )
 
@@ -22,7 +22,7 @@ type closing struct {
 	last, previous writeRecord   // the last Write may be a TLS alert, which does not count
 	linger         int32         // SetLinger's argument
 	hasLinger      bool
-	counted        bool // the set has seen the connection finish
+	stall          stallWatch
 }
 
 // writeRecord describes one call of Write, and the Read that followed it.
@@ -31,10 +31,6 @@ type writeRecord struct {
 	deadline     time.Time // the write deadline when it began
 	cutShort     bool      // it is blocked, or its deadline has ended it
 	readTimedOut bool      // the latest Read since then has failed on its deadline
-}
-
-func (s *closing) startWrite(offset uint64, deadline time.Time) {
-	s.last, s.previous = writeRecord{offset: offset, deadline: deadline, cutShort: true}, s.last
 }
 
 // SetLinger replaces Close's rule: below 0 it never waits, at 0 it resets the
@@ -60,12 +56,12 @@ func (c *Conn) Close() error {
 	c.flags.Or(wasClosed)
 	defer c.reads.Broadcast()
 
-	complete, wait := c.engine.Complete(), false
-	if s.hasLinger && s.linger == 0 {
+	abort := s.hasLinger && s.linger == 0
+	complete := abort || c.engine.Complete()
+	wait := !complete && c.planDelivery()
+	if abort {
 		c.engine.Abort()
-		complete = true
 	} else {
-		wait = !complete && c.planDelivery()
 		c.engine.Close()
 	}
 	c.writes.Broadcast()
@@ -78,18 +74,18 @@ func (c *Conn) Close() error {
 	if complete || c.engine.Done() {
 		return nil
 	}
-	watch := c.set.watch(c)
+	s.stall = stallWatch{own: c.engine.Progress(), timer: time.AfterFunc(c.set.peerTimeout/stallChecks, c.checkStall)}
 	if wait {
 		c.linger()
 	}
-	if watch.stalled() {
+	if s.stall.stalls > stallChecks {
 		return engine.ErrTimeout
 	}
 	return nil
 }
 
-// planDelivery reports whether Close must wait for what the peer lacks. If the
-// application has given that up, it puts it behind the data of other connections.
+// planDelivery reports whether Close must wait for the undelivered bytes. If the application
+// has given up on them, it also has them sent after the data of other connections.
 func (c *Conn) planDelivery() (wait bool) {
 	s := &c.closing
 	if s.hasLinger && s.linger > 0 {
@@ -102,12 +98,12 @@ func (c *Conn) planDelivery() (wait bool) {
 		write, end = s.previous, s.last.offset
 	}
 	if by&httpServerStop != 0 && c.engine.Delivered(end) {
-		// net/http closes its connections one by one, and a client whose responses are
-		// whole has no need to hear of that.
+		// net/http closes its connections one by one, so these waits would add up. The
+		// client has all its responses, and only the EOF is outstanding.
 		return false
 	}
 	// One deadline covered both a request and the wait for its answer, and has passed.
-	callTimedOut := write.readTimedOut && c.reads.Expired() && !write.deadline.IsZero() && time.Until(write.deadline) <= 0
+	callTimedOut := write.readTimedOut && c.reads.Expired() && passed(write.deadline)
 	if write.cutShort || callTimedOut || by&cancelling != 0 {
 		c.engine.SendLast()
 		return false
@@ -131,14 +127,14 @@ func (c *Conn) linger() {
 	s.done = nil
 }
 
-// awaitPeer waits until done reports true, or the peer is silent. Silence is the
-// session's, so a connection that waits for its turn is not silent, and of many
-// connections to a vanished peer only the first waits.
+// awaitPeer waits until done reports true, or the peer is silent. Silence is measured for
+// the whole session. A connection that is queued behind others therefore keeps waiting, and
+// when many connections to a dead peer are closed in a row, only the first Close waits.
 func (c *Conn) awaitPeer(done func() bool) {
 	for !done() {
 		if Now() >= c.silentAt() {
-			// If this process was paused, a flush reads the answers that wait in the
-			// sockets, and takes the pause off the silence.
+			// This process may have been paused. A flush reads the answers that wait in
+			// the sockets, and subtracts the pause from the peer's silence.
 			if c.set.FlushNow(); done() || Now() >= c.silentAt() {
 				return
 			}
@@ -153,7 +149,7 @@ func (c *Conn) silentAt() time.Duration {
 }
 
 // awaitProgress waits until the peer takes data, or until the given time. It may return
-// early. The cond's own deadline is of no use here, as each waiter has another.
+// early. It cannot use the Cond's deadline, since each waiter has a time of its own.
 func (c *Conn) awaitProgress(until time.Duration) {
 	defer time.AfterFunc(until-Now(), c.progress.lockAndBroadcast).Stop()
 	c.progress.Wait()
@@ -162,13 +158,8 @@ func (c *Conn) awaitProgress(until time.Duration) {
 // awaitClose returns when no Close is waiting, or cancel is closed. It releases the
 // lock meanwhile.
 func (c *Conn) awaitClose(cancel <-chan struct{}) {
-	if done := c.closing.done; done != nil {
-		c.set.Unlock()
-		defer c.set.Lock()
-		select {
-		case <-done:
-		case <-cancel:
-		}
+	if c.closing.done != nil {
+		_ = c.set.await(c.closing.done, nil, cancel) // the caller has its error already
 	}
 }
 
@@ -188,7 +179,7 @@ func (c *Conn) awaitLastResponse() {
 // WaitDelivered waits until the peer has confirmed the bytes written before the call.
 // It returns the cause if written bytes have been dropped instead.
 func (c *Conn) WaitDelivered(ctx context.Context) error {
-	defer c.progress.BroadcastWhenDone(ctx)()
+	defer context.AfterFunc(ctx, c.progress.lockAndBroadcast)()
 	return contextError(ctx, c.waitDelivered(ctx.Done()))
 }
 

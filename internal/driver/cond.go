@@ -1,145 +1,111 @@
 package driver
 
 import (
-	"context"
-	"errors"
 	"sync"
 	"time"
 )
 
-// Cond is a condition variable with a deadline, at which calls of one kind wait. Every method
-// but Init needs its lock held.
+// Cond is a condition variable with a deadline. Every method but Init needs its lock held.
 //
-// Its timer runs only while somebody waits, so setting a deadline is cheap. The
-// timer only wakes waiters, who read the clock themselves, so a stale one is harmless.
+// If the lock is a driver, the Cond tells it how many calls wait and how many have been
+// woken. The driver uses that to let a single waiter poll the sockets, and to combine the
+// flushes of many.
+//
+// The timer runs only while a call waits, so setting a deadline is cheap. It only wakes the
+// waiters, which then read the clock themselves, so a timer that fires too early is harmless.
 type Cond struct {
 	cond     sync.Cond
+	driver   *Driver // nil if the lock is of another kind
 	deadline time.Time
 	timer    *time.Timer
 	waiters  int32
 	woken    int32 // waiters that have been woken and have yet to run
 }
 
-// Init ties the cond to a lock, which is usually a driver.
-func (g *Cond) Init(l sync.Locker) { g.cond.L = l }
+// Init sets the lock.
+func (c *Cond) Init(l sync.Locker) {
+	c.cond.L = l
+	c.driver, _ = l.(*Driver)
+}
 
-// Broadcast wakes all waiters, who then check their conditions again.
-func (g *Cond) Broadcast() {
-	if g.waiters > g.woken {
-		g.countWoken(g.waiters - g.woken)
-		g.wakeInline()
-		g.cond.Broadcast()
+// Broadcast wakes all waiters, which then check their conditions again.
+func (c *Cond) Broadcast() {
+	if c.waiters > c.woken {
+		c.wake(c.waiters - c.woken)
+		c.cond.Broadcast()
 	}
 }
 
 // Signal wakes the call that has waited longest. If that call then returns without
-// taking what it was woken for, it must call Signal in its turn.
-func (g *Cond) Signal() {
-	if g.waiters > g.woken {
-		g.countWoken(1)
-		if !g.wakeInline() { // an inline poller is always the earliest waiter
-			g.cond.Signal()
-		}
+// taking what it was woken for, it must call Signal itself.
+func (c *Cond) Signal() {
+	// If one of the waiters polls inline, it is the one that has waited longest.
+	if c.waiters > c.woken && !c.wake(1) {
+		c.cond.Signal()
 	}
 }
 
-// driver returns the cond's lock, if that is a driver.
-func (g *Cond) driver() *Driver {
-	d, _ := g.cond.L.(*Driver)
-	return d
+// wake counts n waiters as woken. If one polls inline, it interrupts that one and reports true.
+func (c *Cond) wake(n int32) (inline bool) {
+	c.countWoken(n)
+	return c.driver != nil && c.driver.wakeInline(c)
 }
 
-func (g *Cond) wakeInline() bool {
-	d := g.driver()
-	return d != nil && d.wakeInline(g)
-}
-
-func (g *Cond) countWoken(n int32) {
-	g.woken += n
-	if d := g.driver(); d != nil {
-		d.countWoken(int(n))
+func (c *Cond) countWoken(n int32) {
+	c.woken += n
+	if c.driver != nil {
+		c.driver.countWoken(int(n))
 	}
 }
 
-// Deadline returns what SetDeadline was last given.
-func (g *Cond) Deadline() time.Time { return g.deadline }
-
-// lockAndBroadcast is Broadcast for other goroutines' callbacks, which lack the lock.
-func (g *Cond) lockAndBroadcast() {
-	g.cond.L.Lock()
-	defer g.cond.L.Unlock()
-	g.Broadcast()
+// lockAndBroadcast is Broadcast for the callbacks of timers and contexts, which lack the lock.
+func (c *Cond) lockAndBroadcast() {
+	c.cond.L.Lock()
+	defer c.cond.L.Unlock()
+	c.Broadcast()
 }
 
 // SetDeadline sets when waiting ends, for present waiters too. Zero means never.
-func (g *Cond) SetDeadline(t time.Time) {
-	g.deadline = t
+func (c *Cond) SetDeadline(t time.Time) {
+	c.deadline = t
 	switch {
-	case g.waiters == 0:
-	case g.Expired():
-		g.Broadcast()
+	case c.waiters == 0:
+	case c.Expired():
+		c.Broadcast()
 	default:
-		g.arm()
+		c.arm()
 	}
 }
 
 // Expired reports whether the deadline has passed.
-func (g *Cond) Expired() bool { return !g.deadline.IsZero() && time.Until(g.deadline) <= 0 }
+func (c *Cond) Expired() bool { return passed(c.deadline) }
 
-func (g *Cond) arm() {
+func passed(deadline time.Time) bool { return !deadline.IsZero() && time.Until(deadline) <= 0 }
+
+func (c *Cond) arm() {
 	switch {
-	case g.deadline.IsZero():
-	case g.timer == nil:
-		g.timer = time.AfterFunc(time.Until(g.deadline), g.lockAndBroadcast)
+	case c.deadline.IsZero():
+	case c.timer == nil:
+		c.timer = time.AfterFunc(time.Until(c.deadline), c.lockAndBroadcast)
 	default:
-		g.timer.Reset(time.Until(g.deadline))
+		c.timer.Reset(time.Until(c.deadline))
 	}
 }
 
-// Wait releases the lock until the cond is signalled or its deadline passes. It may
+// Wait releases the lock until the Cond is signalled or its deadline passes. It may
 // return early.
-func (g *Cond) Wait() {
-	g.arm()
-	g.waiters++
-	d := g.driver()
-	if d != nil {
-		d.waiters++
+func (c *Cond) Wait() {
+	c.arm()
+	c.waiters++
+	if c.driver != nil {
+		c.driver.waiters++
+		defer func() { c.driver.waiters-- }()
 	}
-	if d == nil || !d.pollInline(g) {
-		g.cond.Wait()
-		g.countWoken(-1)
+	if c.driver == nil || !c.driver.pollInline(c) {
+		c.cond.Wait()
+		c.countWoken(-1)
 	}
-	if d != nil {
-		d.waiters--
+	if c.waiters--; c.waiters == 0 && c.timer != nil {
+		c.timer.Stop()
 	}
-	if g.waiters--; g.waiters == 0 && g.timer != nil {
-		g.timer.Stop()
-	}
-}
-
-// BroadcastWhenDone has the cond signalled when ctx ends, until stop is called. Contexts are
-// the application's code and may panic, so call both without the lock.
-func (g *Cond) BroadcastWhenDone(ctx context.Context) (stop func() bool) {
-	return context.AfterFunc(ctx, g.lockAndBroadcast)
-}
-
-// errCancelled stands for a context's error while a lock is held.
-var errCancelled = errors.New("context ended")
-
-// ended reports whether a context's Done channel is closed.
-func ended(done <-chan struct{}) bool {
-	select {
-	case <-done:
-		return true
-	default:
-		return false
-	}
-}
-
-// contextError replaces errCancelled with the error of ctx. Call it without the lock.
-func contextError(ctx context.Context, err error) error {
-	if errors.Is(err, errCancelled) {
-		return ctx.Err()
-	}
-	return err
 }

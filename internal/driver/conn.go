@@ -29,17 +29,18 @@ type Conn struct {
 	set    *ConnSet
 	engine *engine.Conn
 
-	// flags repeats some of what follows, to be read without the lock.
+	// flags lets setDeadline see without the lock that it has nothing to do.
 	flags atomic.Uint32
 
 	// The driver's lock guards the rest.
 	reads    Cond
 	writes   Cond          // the Write that is under way waits here for room
 	turns    Cond          // other Writes wait here for that one to end
-	progress Cond          // the dial waits here, and later whoever waits for delivery
+	progress Cond          // Close and WaitDelivered wait here for the peer
 	messages *messageCalls // nil until the first unordered message
 	writing  bool          // a Write is under way
 	replying bool          // something has arrived since the last Write
+	finished bool          // the engine is done with the connection, and finish has run
 	closed   bool
 	closing  closing
 }
@@ -72,8 +73,8 @@ func (c *Conn) Changed(e engine.Event) {
 	if c.messages != nil {
 		c.messages.changed(e)
 	}
-	if c.engine.Done() {
-		c.set.finished(c)
+	if c.engine.Done() && !c.finished {
+		c.finish()
 	}
 }
 
@@ -89,8 +90,8 @@ func (c *Conn) Read(p []byte) (int, error) {
 		case c.closed && (c.closing.done == nil || c.reads.Expired()):
 			return 0, net.ErrClosed
 		case c.closed:
-			// Programs take the end of their reader for the end of the connection,
-			// and exit. So a Read lasts as long as Close does.
+			// Many programs exit as soon as their Read fails. That would lose the bytes
+			// that Close is still delivering, so Read waits for Close to return.
 		case c.reads.Expired():
 			c.closing.last.readTimedOut = true
 			c.awaitLastResponse()
@@ -113,7 +114,7 @@ func (c *Conn) Read(p []byte) (int, error) {
 }
 
 // Write waits until the engine has accepted all of p. Concurrent calls take turns.
-func (c *Conn) Write(p []byte) (n int, err error) {
+func (c *Conn) Write(p []byte) (int, error) {
 	c.set.Lock()
 	defer c.set.Unlock()
 	for c.writing && c.writable() == nil {
@@ -123,14 +124,14 @@ func (c *Conn) Write(p []byte) (n int, err error) {
 		return 0, c.writable()
 	}
 	defer c.turns.Signal()
-	c.closing.startWrite(c.engine.Written(), c.writes.Deadline())
+	c.closing.previous = c.closing.last
+	c.closing.last = writeRecord{offset: c.engine.Written(), deadline: c.writes.deadline, cutShort: true}
 	if err := c.writable(); err != nil {
 		return 0, err
 	}
 	c.writing = true
-	n, err = c.write(p)
-	c.writing = false
-	return n, err
+	defer func() { c.writing = false }()
+	return c.write(p)
 }
 
 // writable returns why a Write must fail before it tries anything.
@@ -146,7 +147,8 @@ func (c *Conn) writable() error {
 
 func (c *Conn) write(p []byte) (written int, err error) {
 	// A write that follows our own, with nothing from the peer in between, is likely
-	// to have more behind it: a header and its body, or TLS records.
+	// to have more behind it, such as the body after a header. Its flush is left to another
+	// goroutine, so that those writes can share a message.
 	follows := !c.replying && c.engine.Unacked() > 0
 	c.replying = false
 	for {

@@ -72,29 +72,6 @@ func (d *Dialer) Reach(ctx context.Context, addr netip.AddrPort) (release func()
 	return release, nil
 }
 
-// signal is an observer that holds one wake-up.
-type signal chan struct{}
-
-func (s signal) Changed(engine.Event) {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
-// await releases the lock until one of the channels is ready. It returns errCancelled for done.
-func (cl *client) await(wake signal, timer <-chan time.Time, done <-chan struct{}) error {
-	cl.Unlock()
-	defer cl.Lock()
-	select {
-	case <-wake:
-	case <-timer:
-	case <-done:
-		return errCancelled
-	}
-	return nil
-}
-
 // Dialed is an open connection of a Dialer.
 type Dialed struct {
 	*Conn

@@ -3,37 +3,42 @@ package driver
 import (
 	"context"
 	"net"
-	"slices"
 
 	"github.com/cloudburst/cloudburst/framing"
 	"github.com/cloudburst/cloudburst/internal/engine"
 )
 
-// messageCalls holds a connection's blocked calls of SendMessage and
-// ReceiveMessage. An event wakes only those that can go on.
+// messageCalls holds a connection's blocked calls of SendMessage and ReceiveMessage.
+// An event wakes only those that can go on, however many there are.
 type messageCalls struct {
-	senders   WaitQueue // for room
-	receivers WaitQueue
-	flying    WaitQueue // senders whose message is on its way
-	flights   []flight  // the same; the engine allows a few dozen
+	senders, receivers callQueue
+	inFlight           map[*engine.Delivery]signal // the engine allows a few dozen
 }
 
-type flight struct {
-	delivery *engine.Delivery
-	sender   *Waiter
+// callQueue lets calls of one kind try the engine one at a time, in the order of their
+// arrival. The runtime keeps that order among the goroutines that wait for a channel.
+type callQueue struct {
+	turn  signal // holds a wake-up while no call has the turn
+	retry signal // wakes the call that has the turn
+}
+
+func newCallQueue() callQueue {
+	q := callQueue{turn: make(signal, 1), retry: make(signal, 1)}
+	q.turn.wake()
+	return q
 }
 
 func (m *messageCalls) changed(e engine.Event) {
 	if e&engine.Readable != 0 {
-		m.receivers.WakeFirst()
+		m.receivers.retry.wake()
 	}
 	if e&engine.Writable != 0 {
-		m.senders.WakeFirst()
+		m.senders.retry.wake()
 	}
 	if e&engine.Progress != 0 {
-		for _, f := range m.flights {
-			if f.delivery.Done() || f.delivery.Err() != nil {
-				f.sender.Wake()
+		for delivery, sender := range m.inFlight {
+			if delivery.Done() || delivery.Err() != nil {
+				sender.wake()
 			}
 		}
 	}
@@ -41,32 +46,23 @@ func (m *messageCalls) changed(e engine.Event) {
 
 func (c *Conn) messageCalls() *messageCalls {
 	if c.messages == nil {
-		c.messages = new(messageCalls)
+		c.messages = &messageCalls{newCallQueue(), newCallQueue(), make(map[*engine.Delivery]signal)}
 	}
 	return c.messages
 }
 
-// inTurn repeats try until it reports success or fails, behind the calls that are
-// in line already.
-func (c *Conn) inTurn(done <-chan struct{}, line *WaitQueue, try func() (bool, error)) error {
-	place := line.Join()
-	defer func() {
-		first := line.First() == place
-		if line.Leave(place); first {
-			line.WakeFirst() // there may be enough for it too, or the same error
-		}
-	}()
-	for {
-		if err := c.wanted(done); err != nil {
+// inTurn waits for the calls ahead in q, and then repeats try until it succeeds or fails.
+func (c *Conn) inTurn(done <-chan struct{}, q callQueue, try func() (bool, error)) error {
+	if c.set.await(q.turn, nil, done) == nil {
+		defer q.turn.wake()
+	}
+	for c.interrupted(done) == nil {
+		if ok, err := try(); ok || err != nil {
 			return err
 		}
-		if line.First() == place {
-			if ok, err := try(); ok || err != nil {
-				return err
-			}
-		}
-		place.Wait(done, c.set.Driver)
+		_ = c.set.await(q.retry, nil, done) // interrupted reports a context that has ended
 	}
+	return c.interrupted(done)
 }
 
 // SendMessage sends an unordered message, and waits until the peer has decoded it.
@@ -77,36 +73,31 @@ func (c *Conn) SendMessage(ctx context.Context, p []byte) error {
 func (c *Conn) sendMessage(done <-chan struct{}, p []byte) error {
 	c.set.Lock()
 	defer c.set.Unlock()
-	if len(p) > framing.MaxMessageSize && c.wanted(done) == nil {
-		return engine.ErrTooLarge // without waiting in line for it
+	if len(p) > framing.MaxMessageSize && c.interrupted(done) == nil {
+		return engine.ErrTooLarge // it need not wait for its turn to learn that
 	}
 	m := c.messageCalls()
-	var f flight
-	err := c.inTurn(done, &m.senders, func() (ok bool, err error) {
-		f.delivery, err = c.engine.SendMessage(p)
-		return f.delivery != nil, err
+	var delivery *engine.Delivery
+	err := c.inTurn(done, m.senders, func() (ok bool, err error) {
+		delivery, err = c.engine.SendMessage(p)
+		return delivery != nil, err
 	})
 	if err != nil {
 		return err
 	}
-	f.sender = m.flying.Join()
-	m.flights = append(m.flights, f)
-	defer func() {
-		i := slices.Index(m.flights, f)
-		m.flights = slices.Delete(m.flights, i, i+1)
-		m.flying.Leave(f.sender)
-	}()
+	m.inFlight[delivery] = make(signal, 1)
+	defer delete(m.inFlight, delivery)
 	c.set.Flush()
-	for !f.delivery.Done() {
-		if err := c.wanted(done); err != nil {
-			f.delivery.Cancel()
+	for !delivery.Done() {
+		if err := c.interrupted(done); err != nil {
+			delivery.Cancel()
 			c.set.Flush()
 			return err
 		}
-		if err := f.delivery.Err(); err != nil {
+		if err := delivery.Err(); err != nil {
 			return err
 		}
-		f.sender.Wait(done, c.set.Driver)
+		_ = c.set.await(m.inFlight[delivery], nil, done) // as in inTurn
 	}
 	return nil
 }
@@ -117,26 +108,23 @@ func (c *Conn) ReceiveMessage(ctx context.Context) ([]byte, error) {
 	return message, contextError(ctx, err)
 }
 
-func (c *Conn) receiveMessage(done <-chan struct{}) ([]byte, error) {
+func (c *Conn) receiveMessage(done <-chan struct{}) (message []byte, err error) {
 	c.set.Lock()
 	defer c.set.Unlock()
-	var message []byte
-	err := c.inTurn(done, &c.messageCalls().receivers, func() (ok bool, err error) {
+	err = c.inTurn(done, c.messageCalls().receivers, func() (ok bool, err error) {
 		message, err = c.engine.ReceiveMessage()
 		return message != nil, err
 	})
 	if err != nil {
-		c.awaitClose(done) // as Read does
-		return nil, err
-	}
-	if c.engine.Urgent() {
+		c.awaitClose(done) // for the same reason as in Read
+	} else if c.engine.Urgent() {
 		c.set.Flush()
 	}
-	return message, nil
+	return message, err
 }
 
-// wanted returns why a call must end whose context has the given Done channel, or nil.
-func (c *Conn) wanted(done <-chan struct{}) error {
+// interrupted returns an error if the connection is closed or the call's context has ended.
+func (c *Conn) interrupted(done <-chan struct{}) error {
 	switch {
 	case c.closed:
 		return net.ErrClosed

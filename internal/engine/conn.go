@@ -34,12 +34,6 @@ func (c *Conn) session() *Session {
 	return nil
 }
 
-// SessionID identifies the session of an attached connection among those of its endpoint.
-type SessionID *Session
-
-// SessionID returns nil before a dial has found a session, and once the connection is done.
-func (c *Conn) SessionID() SessionID { return c.session() }
-
 // Route returns the first route of the connection's session. It never changes
 // once the connection is established.
 func (c *Conn) Route() Route { return c.route }
@@ -53,9 +47,9 @@ func (c *Conn) Answered(since time.Duration) bool {
 	return c.Attached() && c.s.PathManager.Heard >= since
 }
 
-// OpenWait returns how much longer the server's silence may be mere loss, while
-// it has accepted this dial. It allows for three tries, from when the session fell
-// silent. The least RTT caps it, since a pause of the peer inflates the timeout.
+// OpenWait returns how much longer a dial should wait for a silent server, which may have
+// accepted the connection and lost only its answers. It allows for three tries from the
+// start of the silence. The minimum RTT caps it, since a pause of the peer inflates the timeout.
 func (c *Conn) OpenWait(now time.Duration) time.Duration {
 	if !c.Attached() {
 		return 0

@@ -80,7 +80,7 @@ func (e *Core) Deadline() time.Duration { return min(e.timers.Next(), e.grants.D
 
 // FlushSessions runs the timers that are due, and queues what the sessions can send.
 func (e *Core) FlushSessions(now time.Duration) {
-	e.SetTime(now)
+	e.env.SetTime(now)
 	for e.timers.Next() <= now {
 		e.timers.Pop().Wake()
 	}

@@ -133,7 +133,7 @@ func (s *Session) IsOpening(c *Conn) bool { return c.session() == s && !c.Establ
 
 // Receive handles a session packet. A server must first deal with any Join.
 func (s *Session) Receive(now time.Duration, a Arrival, h *framing.Header, frames []byte) {
-	s.ep.SetTime(now)
+	s.ep.env.SetTime(now)
 	s.excusePause(now)
 	s.Confirmed, s.Validating = true, false
 	s.PathManager.OnPacket(now)

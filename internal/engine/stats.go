@@ -21,17 +21,6 @@ type Histogram = stream.Histogram
 // Unlimited stays zero.
 type LimitTimes [congestion.ByReader + 1]time.Duration
 
-// SetTime brings the times in Stats and Totals up to the present. Packets and flushes do
-// so too.
-func (e *Core) SetTime(now time.Duration) { e.env.SetTime(now) }
-
-// SetTime is Core.SetTime for the connection's endpoint.
-func (c *Conn) SetTime(now time.Duration) {
-	if c.Attached() {
-		c.s.ep.SetTime(now)
-	}
-}
-
 // setLimit notes what holds the sender back from now on.
 func (s *Session) setLimit(now time.Duration, limit congestion.Limit) {
 	if s.limit != congestion.Unlimited {

@@ -98,6 +98,9 @@ func (c *Conn) Abandoned() bool { return c.err != nil && c.traffic.MessagesRecei
 func (c *Conn) notify(e Event) {
 	if e&Progress != 0 && e != allEvents {
 		c.progress++
+		if c.mux != nil && !c.carriesBundles() {
+			c.mux.progress++
+		}
 	}
 	if c.observer != nil {
 		c.observer.Changed(e)
@@ -107,6 +110,7 @@ func (c *Conn) notify(e Event) {
 func (c *Conn) detach() {
 	if x := c.mux; x != nil {
 		delete(x.conns, c.id)
+		x.progress -= c.progress
 		x.timers.Stop(&c.stops.timer)
 		c.env.Conns--
 		c.budget.count(-1)

@@ -37,16 +37,8 @@ func (c *Conn) Refused() bool {
 // Progress returns a number that changes whenever the peer takes data of the connection.
 func (c *Conn) Progress() uint32 { return c.progress }
 
-// SessionProgress is Progress for all connections of c's session together. It takes
-// time in proportion to their number.
-func (c *Conn) SessionProgress() (sum uint32) {
-	if c.mux != nil {
-		for _, other := range c.mux.conns {
-			sum += other.progress
-		}
-	}
-	return sum
-}
+// SessionProgress is the sum of Progress over the connections of c's session. c must be attached.
+func (c *Conn) SessionProgress() uint32 { return c.mux.progress }
 
 // Delivering reports whether the peer has yet to confirm data of some connection,
 // or its end.

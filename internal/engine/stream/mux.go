@@ -38,8 +38,9 @@ type Mux struct {
 	policy  Policy
 	log     *slog.Logger
 
-	conns  map[uint64]*Conn
-	timers timer.Heap[*Conn]
+	conns    map[uint64]*Conn
+	timers   timer.Heap[*Conn]
+	progress uint32 // the sum of Conn.progress over conns
 
 	written    bool // since the last call of Written
 	incomplete bool // the latest symbol left its message lacking

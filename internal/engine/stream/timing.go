@@ -58,6 +58,9 @@ func (e *Env) SetTime(now time.Duration) {
 	e.starting = e.starting[:0]
 }
 
+// SetTime is Env.SetTime, for a caller that has only the connection.
+func (c *Conn) SetTime(now time.Duration) { c.env.SetTime(now) }
+
 // timing is what a connection measures of its writes. It times the delivery of one Write
 // at a time, as TCP times one segment.
 type timing struct {
