@@ -40,7 +40,7 @@ type Conn struct {
 	messages *messageCalls // nil until the first unordered message
 	writing  bool          // a Write is under way
 	replying bool          // something has arrived since the last Write
-	finished bool          // the engine is done with the connection, and finish has run
+	finished bool          // finish has run
 	closed   bool
 	closing  closing
 }
@@ -73,7 +73,7 @@ func (c *Conn) Changed(e engine.Event) {
 	if c.messages != nil {
 		c.messages.changed(e)
 	}
-	if c.engine.Done() && !c.finished {
+	if c.engine.Done() {
 		c.finish()
 	}
 }

@@ -67,12 +67,16 @@ func (c *Conn) checkStall() {
 		return
 	}
 	c.engine.TimeOut()
+	c.finish() // whoever hears of the timeout must find it counted
 	c.progress.Broadcast()
 	c.set.FlushNow()
 }
 
-// finish runs once, when the connection needs the network no longer.
+// finish ends the checks for a stall and counts a loss, once delivery has succeeded or failed.
 func (c *Conn) finish() {
+	if c.finished {
+		return
+	}
 	c.finished = true
 	if timer := c.closing.stall.timer; timer != nil {
 		timer.Stop()
