@@ -21,8 +21,8 @@ const MaxMessageSize = framing.MaxMessageSize
 // collector does not do that.
 type Conn struct {
 	conn          *driver.Conn
-	driver        *driver.ConnSet // conn's
-	engine        *engine.Conn    // conn's; the driver's lock guards it
+	driver        *driver.ConnSet // the driver that runs conn
+	engine        *engine.Conn    // the protocol state of conn, guarded by the driver's lock
 	network       dial.Network
 	local, remote net.Addr
 	release       func(*Conn) // tells the listener or dialer of Close, under the driver's lock

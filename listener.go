@@ -290,9 +290,7 @@ func (l *Listener) Lookup(local, remote net.Addr) (*Conn, bool) {
 func (l *Listener) Stats() Totals {
 	sum, offloads := l.server.Totals()
 	fallbacks, open := l.queue.Fallbacks()
-	totals := newTotals(sum, l.budget, Offloads(offloads), fallbacks)
-	totals.FallbackConns, totals.Undelivered = open, l.undelivered.Load()
-	return totals
+	return newTotals(sum, offloads, l.budget, fallbacks, open, l.undelivered.Load())
 }
 
 func (l *Listener) opError(op string, err error) error {

@@ -30,7 +30,8 @@ type Stats struct {
 	Limit      Limit // what holds the sender back now
 
 	// LimitedFor is how long each limit has held the sender back so far. To learn why a
-	// call was slow, compare snapshots from before and after it.
+	// call was slow, compare snapshots from before and after it. A wait that still lasts counts
+	// up to the present for Reader, and up to the latest packet or timer for the others.
 	LimitedFor LimitTimes
 	// Delivery has the times from a Write until the peer's confirmation of its last byte
 	// arrived. They include any wait for room in the peer's buffer, and the time for which
@@ -56,7 +57,7 @@ var limits = [...]Limit{
 	congestion.ByCredit: LimitAllowance, congestion.ByReader: LimitReader,
 }
 
-// Limited counts who is held back now, by [Limit].
+// Limited counts the senders that each [Limit] holds back now.
 type Limited struct {
 	Window, Pacing, Allowance int // peers
 	Reader                    int // connections
@@ -215,15 +216,14 @@ func (d *Dialer) Stats() Totals {
 	}
 	sum, offloads := d.shards.Totals()
 	fallbacks, open := d.dialer.Fallbacks()
-	totals := newTotals(sum, d.budget, Offloads(offloads), fallbacks)
-	totals.FallbackConns, totals.Undelivered = open, d.shards.Undelivered.Load()
-	return totals
+	return newTotals(sum, offloads, d.budget, fallbacks, open, d.shards.Undelivered.Load())
 }
 
-func newTotals(t engine.Totals, budget *engine.Budget, offloads Offloads, fallbacks uint64) Totals {
+func newTotals(t engine.Totals, offloads driver.Offloads, budget *engine.Budget, fallbacks uint64, fallbackConns int, undelivered uint64) Totals {
 	return Totals{
-		Traffic: Traffic(t.Traffic), Drops: Drops(t.Drops), Offloads: offloads,
-		Conns: t.Conns, Opened: t.Opened, Fallbacks: fallbacks, Buffered: budget.Used(),
+		Traffic: Traffic(t.Traffic), Drops: Drops(t.Drops), Offloads: Offloads(offloads),
+		Conns: t.Conns, Opened: t.Opened, Undelivered: undelivered, Buffered: budget.Used(),
+		Fallbacks: fallbacks, FallbackConns: fallbackConns,
 		PathsUp: t.PathsUp, PathsDown: t.PathsDown, PathsReplaced: t.PathsReplaced,
 		RTT: t.RTTSum / time.Duration(max(t.Sessions, 1)), PacingRate: int64(8 * t.PacingRate),
 		LimitedFor: newLimitTimes(t.LimitedFor), Delivery: Histogram(t.Delivery),

@@ -8,8 +8,8 @@ import (
 // caller is a set of well-known functions on a goroutine's stack.
 //
 // A net.Conn has one Close for two meanings: "I have finished" and "I cancel". Some
-// libraries always mean the second, and have no way to say so, but the stack shows who
-// calls. If a function is renamed or too far up the stack, it is not found, and Close
+// libraries always mean the second but cannot say so, and Close recognises them by the call
+// stack. If a function is renamed or too far up the stack, it is not found, and Close
 // waits for delivery as it does for any other caller.
 type caller uint8
 
@@ -41,7 +41,7 @@ var knownCallers = [...]struct {
 }
 
 // callers returns the well-known functions among the nearest callers. It takes some
-// microseconds, so it is for calls that would otherwise wait for a round trip.
+// microseconds, so use it only in calls that would otherwise wait for a round trip.
 func callers() (found caller) {
 	var pcs [16]uintptr
 	frames := runtime.CallersFrames(pcs[:runtime.Callers(2, pcs[:])])

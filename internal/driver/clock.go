@@ -10,26 +10,26 @@ var origin = time.Now()
 func Now() time.Duration { return time.Since(origin) }
 
 const (
-	// stepSize is the least change of the wall clock, against ours, that counts as
-	// a step. Slewing moves both alike.
+	// stepSize is the smallest change in the offset between the wall clock and the monotonic
+	// clock that counts as a step. Slewing does not count, since it moves both clocks alike.
 	stepSize = 100 * time.Microsecond
-	// stepShadow is how long after a step the stamps are ignored, since packets that were
+	// stepHoldoff is how long after a step timestamps are ignored, since packets that were
 	// stamped before it may still wait in the sockets.
-	stepShadow = time.Second
+	stepHoldoff = time.Second
 )
 
-// stampClock converts the kernel's arrival stamps, which are of the wall clock.
+// stampClock converts the kernel's receive timestamps from the wall clock to the engines' clock.
 type stampClock struct {
 	now     time.Duration
 	offset  time.Duration // the wall clock minus ours; 0 before the first reading
-	trustAt time.Duration
+	trustAt time.Duration // timestamps are ignored until then
 }
 
-// read returns the present time, and makes it the basis of the calls of arrival that follow.
+// read returns the present time, and updates the offset that arrival uses.
 func (c *stampClock) read() time.Duration {
 	t := time.Now()
 	if c.stepped(t.Sub(origin), t.UnixNano()) {
-		t = time.Now() // we may just have been preempted between the two clocks
+		t = time.Now() // time.Now may have been preempted between its readings of the two clocks
 	}
 	c.set(t.Sub(origin), t.UnixNano())
 	return c.now
@@ -41,7 +41,7 @@ func (c *stampClock) stepped(now time.Duration, wall int64) bool {
 
 func (c *stampClock) set(now time.Duration, wall int64) {
 	if c.stepped(now, wall) {
-		c.trustAt = now + stepShadow
+		c.trustAt = now + stepHoldoff
 	}
 	c.now, c.offset = now, time.Duration(wall)-now
 }

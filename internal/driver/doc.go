@@ -27,6 +27,6 @@
 // Nothing that the application supplies may unwind through a lock or an engine. Only log
 // handlers and Control are called under a lock. [GuardLogger] recovers from the panics
 // of the former, and [GuardControl] also bounds the wait for the latter.
-// The methods of a context are called before the lock is taken or after
-// it is released; in between, a call looks only at the context's Done channel.
+// The methods of a context are called before the lock is taken or after it is released.
+// In between, a call looks only at the context's Done channel.
 package driver
