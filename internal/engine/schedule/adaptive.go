@@ -6,6 +6,7 @@ import (
 	"github.com/cloudburst/cloudburst/internal/engine/congestion"
 	"github.com/cloudburst/cloudburst/internal/engine/stream"
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
+	"github.com/cloudburst/cloudburst/internal/engine/wire"
 	"github.com/cloudburst/cloudburst/internal/ring"
 	"github.com/cloudburst/cloudburst/paths"
 )
@@ -200,10 +201,10 @@ func (a *adaptive) start(class int) {
 		return class, s != nil && a.Bundler.Takes(s, limit) && a.Priorities.Of(s.Waiting(), false) == priority
 	}
 	var m *stream.Message
-	if _, ok := joins(limit - first.source.Waiting() - stream.PieceOverhead); ok && class < longClass && a.Bundler.Takes(first.source, limit) {
-		a.Bundler.Add(first.source, size)
+	if _, ok := joins(limit - first.source.Waiting() - wire.PieceOverhead); ok && class < longClass && a.Bundler.Takes(first.source, limit) {
+		a.Bundler.Add(a.now, first.source, size)
 		for next, ok := joins(limit); ok; next, ok = joins(limit) {
-			a.Bundler.Add(b.pop(next).source, size)
+			a.Bundler.Add(a.now, b.pop(next).source, size)
 		}
 		m = a.Bundler.Finish(a.now, size)
 	} else {

@@ -2,6 +2,7 @@ package stream
 
 import (
 	"cmp"
+	"math"
 	"sync/atomic"
 )
 
@@ -66,4 +67,23 @@ func (b *Budget) scarce() bool { return b.Used() > b.free() }
 func (b *Budget) fits(n int) bool {
 	free := b.free() - int64(n)
 	return free >= 0 && (b.whole == nil || (b.Used()+int64(n))/maxShareRatio <= free)
+}
+
+// window returns the most bytes of its stream that c buffers in each direction.
+func (c *Conn) window() int {
+	if c.budget.scarce() {
+		return min(c.env.Window, reserve)
+	}
+	return c.env.Window
+}
+
+// updateBudget brings the budget up to date with what c holds.
+func (c *Conn) updateBudget() {
+	u := &c.unordered
+	held := c.Unacked() + c.in.held() + u.sendBytes + u.inboxBytes + u.decoders.bytes(math.MaxUint64)
+	held += (len(c.in.decoders) + len(u.decoders)) * DecoderCost
+	if held != c.charged {
+		c.budget.charge(held - c.charged)
+		c.charged = held
+	}
 }

@@ -8,125 +8,85 @@ import (
 	"github.com/cloudburst/cloudburst/internal/engine/wire"
 )
 
-// PieceOverhead is the most that a write takes of a bundle beside its own bytes.
-const PieceOverhead = wire.PieceOverhead
+const (
+	// stopRoom is the bytes of a bundle that are kept free for STOP frames.
+	stopRoom = 4 << 10
+	// maxBareStop is the most bytes in a STOP frame that lists no needs.
+	maxBareStop = 80
+)
 
-// stopRoom is the bytes of a bundle that pieces leave to STOPs.
-const stopRoom = 4 << 10
-
-// Bundler codes the writes of several connections, and their STOPs, as one
-// message (§8). It is an unordered message of a connection that the application
-// never sees, so it is repaired and confirmed like any other.
+// Bundler packs small writes of several connections, and their STOP frames, into one
+// message (§8), so that they share packets and repair symbols. A bundle is an unordered
+// message of a hidden connection, and is repaired and confirmed like any other.
 //
-// A bundle only carries. Each write in it stays an open message of its own
-// connection until that one's STOP confirms it. If the receiver refused it, it
-// is sent again by itself, so a stalled reader holds up no bundle.
+// The confirmation of a bundle says nothing about the writes in it. Each remains an open
+// message of its own connection until that connection's STOP confirms it. If the receiver
+// has no room for one, it is sent again by itself, so a stalled reader blocks no bundle.
 type Bundler struct {
-	mux     *Mux
-	enabled bool
-	budget  *Budget     // that of the connections; nil until there has been one
-	conn    *Conn       // nil until either end has sent a bundle
-	content []byte      // of the bundle being filled
-	own     int         // bytes of writes in it
-	spare   []*Delivery // of finished bundles
+	// conn is the hidden connection. It uses the budget of the session's first connection,
+	// and the peer's bundles are ignored until there has been one.
+	conn     Conn
+	enabled  bool
+	content  []byte   // of the bundle that is being filled
+	delivery Delivery // shared by all bundles, since nobody waits for their outcome
 }
 
-// Enable notes that the peer takes bundles.
+// Enable notes that the peer accepts bundles.
 func (b *Bundler) Enable() { b.enabled = true }
 
-// carrier returns nil if no connection has been there to send or receive a write.
-func (b *Bundler) carrier() *Conn {
-	if b.conn == nil && b.budget != nil {
-		b.conn = &Conn{env: b.mux.env, budget: b.budget, mux: b.mux, id: wire.BundleConn, established: true, unordered: new(unordered)}
-	}
-	return b.conn
-}
-
-// Takes reports whether all that waits on s can join the bundle being filled, or
-// start one, within limit bytes.
+// Takes reports whether all that waits on s can be added to the bundle that is being
+// filled, without making it larger than limit bytes.
 func (b *Bundler) Takes(s *Source, limit int) bool {
 	c := (*Conn)(s)
-	return b.enabled && c.mux == b.mux && c.streamReady() && c.unordered.nextToStart() == nil &&
+	return b.enabled && c.mux == b.conn.mux && c.streamReady() && c.unordered.nextToStart() == nil &&
 		c.Pending() <= wire.MaxPiece &&
 		len(b.content)+wire.PieceOverhead+c.Pending() <= min(limit, framing.MaxMessageSize-stopRoom) &&
-		(b.conn == nil || b.conn.unordered.deliveries.Len() < unorderedWindow)
+		b.conn.unordered.messages.span() < unorderedWindow
 }
 
-// Add puts what waits on s into the bundle. Takes must have agreed.
-func (b *Bundler) Add(s *Source, packetSize int) {
+// Add puts what waits on s into the bundle. Takes must have returned true for it.
+func (b *Bundler) Add(now time.Duration, s *Source, packetSize int) {
 	m := s.Start(packetSize)
-	u := b.carrier().unordered
-	m.bundle, m.need = u.floor+uint64(u.deliveries.Len())+1, 0
+	m.bundle, m.need = b.conn.unordered.messages.next+1, 0
+	m.ArmTimer(now)
 	piece := wire.Piece{Conn: s.id, Offset: m.id, Data: m.data[:m.size]}
 	b.content = piece.Append(buffer.Grow(b.content, len(b.content)+wire.PieceOverhead+m.size))
-	b.own += m.size
+	// The write's bytes count for its own connection. They are subtracted here because the
+	// hidden connection will count the bundle's packets in full.
 	s.traffic.WireBytesSent += uint64(m.size)
-	b.mux.env.packed = append(b.mux.env.packed, m.conn)
+	b.conn.traffic.WireBytesSent -= uint64(m.size)
 }
 
-// Finish adds the STOPs that wait, and returns the bundle.
+// Finish adds the queued STOP frames to the bundle, and returns it.
+//
+// It leaves out STOPs that must be sent on several paths. It also leaves out those that list
+// needs, because a need is correct only if it arrives after the ACKs for the same symbols.
 func (b *Bundler) Finish(now time.Duration, packetSize int) *Message {
-	c, env := b.carrier(), b.mux.env
-	for _, packed := range env.packed {
-		packed.armTimer(now)
-	}
-	clear(env.packed)
-	env.packed = env.packed[:0]
-	b.addStops(now)
-
-	var d *Delivery
-	if n := len(b.spare); n > 0 {
-		d, b.spare = b.spare[n-1], b.spare[:n-1]
-	} else {
-		d = new(Delivery)
-	}
-	c.deliver(d, b.content)
-	m := c.startDelivery(d, packetSize)
-	// The writes are counted on their own connections. The sum comes out right.
-	c.traffic.WireBytesSent -= uint64(b.own)
-	c.traffic.MessagesSent--
-	b.content, b.own = nil, 0
-	return m
-}
-
-// addStops leaves out those that must take several paths at once, and those with
-// needs, which are right only behind the reports that they count.
-func (b *Bundler) addStops(now time.Duration) {
-	x := b.mux
-	const mostForOne = 80 // bytes, without needs
-	for n := x.stops.Len(); n > 0 && x.copies <= 1 && len(b.content)+mostForOne <= framing.MaxMessageSize; n-- {
+	x := b.conn.mux
+	for n := x.stops.Len(); n > 0 && x.copies <= 1 && len(b.content)+maxBareStop <= framing.MaxMessageSize; n-- {
 		switch c := x.stops.Pop(); {
-		case c.mux != x:
-		case c.unordered != nil || len(c.in.decoders) > 0 || c.in.stream.Early() > 0:
+		case c.mux != x: // The connection has ended since its STOP was queued.
+		case c.carriesBundles() || c.unordered.used() || len(c.in.decoders) > 0 || c.in.stream.Early() > 0:
 			x.stops.Push(c)
 		default:
-			b.content = c.nextStop().Append(buffer.Grow(b.content, len(b.content)+mostForOne))
+			b.content = c.nextStop().Append(buffer.Grow(b.content, len(b.content)+maxBareStop))
 			c.stopSent(now)
 		}
 	}
+	m := b.conn.addUnordered(&b.delivery, b.content)
+	m.cut(packetSize)
+	b.content = nil
+	return m
 }
 
-// carries reports whether m is in a bundle that is still on its way.
+// carries reports whether m is in a bundle that the peer has not confirmed yet.
 func (b *Bundler) carries(m *Message) bool {
-	if m.bundle == 0 {
-		return false
-	}
-	u := b.conn.unordered
-	i := m.bundle - 1 - u.floor
-	return i < uint64(u.deliveries.Len()) && !(*u.deliveries.At(int(i))).finished
+	return m.bundle != 0 && b.conn.unordered.messages.find(m.bundle-1) != nil
 }
 
-// onStop takes of a STOP only what it says of bundles.
-func (b *Bundler) onStop(f *framing.Stop) {
-	f.Flags &= framing.FlagUnordered | framing.FlagAsk
-	if c := b.carrier(); c != nil {
-		c.onStop(f)
-	}
-}
-
-// unpack hands out the content of a bundle, and takes over its storage.
+// unpack passes the frames in a received bundle to their connections, and recycles content.
 func (b *Bundler) unpack(content []byte, repaired bool) {
-	x, sc := b.mux, &b.mux.env.scanner
+	x, sc := b.conn.mux, &b.conn.env.scanner
 	var piece wire.Piece
 	for sc.Reset(content); sc.ScanAll(); {
 		switch {
@@ -148,26 +108,16 @@ func (b *Bundler) unpack(content []byte, repaired bool) {
 	b.conn.signalRoom()
 }
 
-// close gives up the bundles in both directions.
-func (b *Bundler) close() {
-	if c := b.conn; c != nil && !c.done {
-		b.mux.timers.Stop(&c.stops.timer)
-		c.mux = nil
-		c.finish()
-	}
-}
+// carriesBundles reports whether c is the hidden connection of a Bundler.
+func (c *Conn) carriesBundles() bool { return c.id == wire.BundleConn }
 
-func (c *Conn) carriesBundles() bool { return c.mux != nil && c == c.mux.Bundler.conn }
-
-// onPiece takes a stream message that came whole, in a bundle.
+// onPiece handles a stream message that arrived whole, in a bundle.
 func (c *Conn) onPiece(p *wire.Piece, repaired bool) {
 	c.queueStop()
-	// A message that has a decoder is left to it. Held twice, it could take the
-	// room of one before it for good.
-	if c.closed || c.in.stream.Has(p.Offset) || c.in.decoders.find(p.Offset) >= 0 || !c.admit(p.Offset, len(p.Data)) {
-		return
+	// If the message is also arriving as symbols, its decoder is left to finish it. Held
+	// twice, it could permanently take the room that an earlier message needs.
+	if !c.closed && !c.in.stream.Has(p.Offset) && c.in.decoders.find(p.Offset) == nil && c.admit(false, p.Offset, len(p.Data)) {
+		c.onStreamMessage(p.Offset, append(buffer.Get(len(p.Data))[:0], p.Data...), repaired)
+		c.updateBudget()
 	}
-	c.addMessage(p.Offset, append(buffer.Get(len(p.Data))[:0], p.Data...), repaired)
-	c.updateBudget()
-	c.finishIfIdle()
 }

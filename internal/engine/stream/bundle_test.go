@@ -49,7 +49,7 @@ func TestWhatABundleTakes(t *testing.T) {
 	s := (*stream.Source)(c)
 	assert.False(t, client.Bundler.Takes(s, 1000), "nothing waits")
 	client.write(c, text(1000))
-	assert.True(t, client.Bundler.Takes(s, 1000+stream.PieceOverhead))
+	assert.True(t, client.Bundler.Takes(s, 1000+wire.PieceOverhead))
 	assert.False(t, client.Bundler.Takes(s, 1000))
 	client.write(c, text(wire.MaxPiece))
 	assert.False(t, client.Bundler.Takes(s, framing.MaxMessageSize), "too large for a piece")

@@ -50,7 +50,7 @@ type Conn struct {
 	out       outbound
 	in        inbound
 	stops     stopState
-	unordered *unordered // nil until either end uses it
+	unordered unordered
 
 	charged  int    // bytes counted against the budget
 	progress uint32 // see Progress
@@ -171,7 +171,7 @@ func (c *Conn) TimeOut() {
 
 func (c *Conn) shut() {
 	c.closed, c.out.closed = true, true
-	c.cancelDeliveries()
+	c.finishUnordered(anyMessage)
 	c.dropInput()
 	c.sendReliably(CloseCopies)
 	c.finishIfIdle()
@@ -233,16 +233,4 @@ func (c *Conn) finish() {
 	c.detach()
 	c.env.Past.Add(&c.traffic)
 	c.notify(allEvents)
-}
-
-// updateBudget brings the budget up to date with what the connection holds.
-func (c *Conn) updateBudget() {
-	held := c.Unacked() + c.in.held() + len(c.in.decoders)*DecoderCost
-	if u := c.unordered; u != nil {
-		held += u.sending + u.receiving + u.decoders.bytes() + len(u.decoders)*DecoderCost
-	}
-	if held != c.charged {
-		c.budget.charge(held - c.charged)
-		c.charged = held
-	}
 }

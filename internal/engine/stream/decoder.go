@@ -8,7 +8,9 @@ import (
 	"github.com/cloudburst/cloudburst/internal/buffer"
 )
 
-// DecoderCost is about what a decoder holds beside its message, in bytes.
+// This file turns symbols into whole messages, for the stream and for unordered messages.
+
+// DecoderCost is about how many bytes a decoder holds in addition to its message.
 const DecoderCost = 2560
 
 // decoder is a message that is being received.
@@ -18,16 +20,18 @@ type decoder struct {
 	symbolSize int
 	code       fec.Code
 	fec        fec.Decoder
-	data       []byte
-	need       int
-	repaired   bool
+	data       []byte // the message, padded to whole symbols
+	need       int    // the fewest further symbols that could complete it
+	repaired   bool   // a repair symbol has contributed
 }
 
-func (d *decoder) start(f *framing.Symbol, code fec.Code) {
+func newDecoder(f *framing.Symbol, code fec.Code) decoder {
 	k := framing.Symbols(f.Size, len(f.Data))
-	*d = decoder{id: f.Message, size: f.Size, symbolSize: len(f.Data), code: code, need: k}
-	d.data = buffer.Get(k * d.symbolSize)
-	d.fec = code.NewDecoder(d.data, d.symbolSize)
+	data := buffer.Get(k * len(f.Data))
+	return decoder{
+		id: f.Message, size: f.Size, symbolSize: len(f.Data),
+		code: code, fec: code.NewDecoder(data, len(f.Data)), data: data, need: k,
+	}
 }
 
 func (d *decoder) release() {
@@ -35,77 +39,115 @@ func (d *decoder) release() {
 	buffer.Put(d.data)
 }
 
-func (d *decoder) asNeed() framing.Need { return framing.Need{Message: d.id, Symbols: uint8(d.need)} }
-
-// decoders are the open messages of one kind on one connection.
+// decoders holds a connection's incomplete messages of one kind, in order of arrival.
 type decoders []decoder
 
-// find returns the index of a message's decoder, or -1.
-func (ds decoders) find(id uint64) int {
+// find returns a message's decoder, or nil. It searches from the newest, which is the
+// likeliest. The pointer is valid until the list changes.
+func (ds decoders) find(id uint64) *decoder {
 	for i := len(ds) - 1; i >= 0; i-- {
 		if ds[i].id == id {
-			return i
+			return &ds[i]
 		}
 	}
-	return -1
+	return nil
 }
 
-// bytes returns the size of all the messages.
-func (ds decoders) bytes() (n int) {
+// bytes returns the total size of the messages whose IDs are below end.
+func (ds decoders) bytes(end uint64) (n int) {
 	for i := range ds {
-		n += ds[i].size
+		if ds[i].id < end {
+			n += ds[i].size
+		}
 	}
 	return n
 }
 
-// dropBelow releases the decoders of messages before id.
-func (ds *decoders) dropBelow(id uint64) { ds.drop(func(d decoder) bool { return d.id < id }) }
-
-func (ds *decoders) drop(unwanted func(decoder) bool) {
+// drop releases the decoders whose IDs are in [start, end).
+func (ds *decoders) drop(start, end uint64) {
 	*ds = slices.DeleteFunc(*ds, func(d decoder) bool {
-		if unwanted(d) {
-			d.release()
+		if d.id < start || d.id >= end {
+			return false
 		}
-		return unwanted(d)
+		d.release()
+		return true
 	})
 }
 
-// decode gives a symbol to the decoder at index i, or to a new one if i is -1.
-// If that completes the message, it returns it and removes the decoder.
-func (c *Conn) decode(ds *decoders, i int, f *framing.Symbol) (message []byte, whole, repaired bool) {
-	if i < 0 {
-		code, ok := fec.ByID(f.Code)
-		if !ok {
-			c.env.Malformed++
-			return nil, false, false
-		}
-		i, *ds = len(*ds), append(*ds, decoder{})
-		(*ds)[i].start(f, code)
+// appendNeeds lists how many more symbols each message needs, for a STOP.
+func (ds decoders) appendNeeds(needs []framing.Need) []framing.Need {
+	for i := range ds {
+		needs = append(needs, framing.Need{Message: ds[i].id, Symbols: uint8(ds[i].need)})
 	}
-	d := &(*ds)[i]
+	return needs
+}
+
+// onSymbol decodes a symbol, and reports whether its message needs more. Every symbol is
+// answered with a STOP, since a needless one may mean that the last STOP was lost.
+func (c *Conn) onSymbol(f *framing.Symbol) (incomplete bool) {
+	c.queueStop()
+	ds, d := c.decoderFor(f)
+	if d == nil {
+		return false
+	}
+	need := d.fec.Add(f.Index, f.Data)
+	d.repaired = d.repaired || need < d.need && f.Index >= uint32(len(d.data)/d.symbolSize)
+	if d.need = need; need > 0 {
+		return true
+	}
+	message, repaired := d.data[:d.size], d.repaired
+	d.data = nil // The buffer outlives the decoder.
+	ds.drop(f.Message, f.Message+1)
+	if f.Unordered {
+		c.onUnorderedMessage(f.Message, message, repaired)
+	} else {
+		c.onStreamMessage(f.Message, message, repaired)
+	}
+	c.updateBudget()
+	return false
+}
+
+// decoderFor returns the decoder that takes a symbol, and the list that holds it. It starts
+// one for a new message if there is room. The decoder is nil if the symbol is of no use.
+func (c *Conn) decoderFor(f *framing.Symbol) (ds *decoders, d *decoder) {
 	switch {
-	case f.Size != d.size || f.Code != d.code.ID():
+	case c.closed:
+		return nil, nil
+	case f.Unordered && c.unordered.see(f.Message) && !c.in.fin:
+		ds = &c.unordered.decoders
+	case !f.Unordered && !c.in.stream.Has(f.Message):
+		ds = &c.in.decoders
+	default:
+		return nil, nil // The message has been delivered, or its sender has given it up.
+	}
+	d = ds.find(f.Message)
+	code, known := fec.ByID(f.Code)
+	switch {
+	case !known || d != nil && (f.Size != d.size || f.Code != d.code.ID()):
 		c.env.Malformed++
-		return nil, false, false
-	case len(f.Data) > d.symbolSize:
-		return nil, false, false // from before the MTU fell
+		return nil, nil
+	case d == nil && c.admit(f.Unordered, f.Message, f.Size):
+		*ds = append(*ds, newDecoder(f, code))
+		d = &(*ds)[len(*ds)-1]
+		c.updateBudget()
+	case d == nil || len(f.Data) > d.symbolSize:
+		return nil, nil // There is no room, or the symbol is from before the MTU fell.
 	case len(f.Data) < d.symbolSize:
-		d.release()
-		d.start(f, d.code)
+		d.release() // The MTU has fallen, and the sender has cut the message again (§7).
+		*d = newDecoder(f, code)
 	}
-	before := d.need
-	d.need = d.fec.Add(f.Index, f.Data)
-	if d.need < before && f.Index >= uint32(len(d.data)/d.symbolSize) {
-		d.repaired = true
+	return ds, d
+}
+
+// admit reports whether there is room for a new message. The sender tries a refused one
+// again, with backoff.
+func (c *Conn) admit(isUnordered bool, id uint64, size int) bool {
+	if isUnordered && c.makeRoom(id, size) || !isUnordered && c.streamHasRoom(id, size) {
+		return true
 	}
-	if d.need > 0 {
-		c.mux.incomplete = true
-		return nil, false, false
-	}
-	message, repaired = d.data[:d.size], d.repaired
-	d.fec.Release()
-	*ds = slices.Delete(*ds, i, i+1)
-	return message, true, repaired
+	c.env.Refused++
+	c.in.refused = true
+	return false
 }
 
 func (c *Conn) countMessage(size int, repaired bool) {

@@ -27,11 +27,8 @@ func (c *Conn) Complete() bool {
 // Refused reports that enough symbols of the first open message have reached the
 // peer's host, and yet no STOP has confirmed it. If that lasts, the peer has no room.
 func (c *Conn) Refused() bool {
-	if c.out.messages.Len() == 0 {
-		return false
-	}
-	m := c.out.messages.At(0).m
-	return m != nil && m.need == 0 && !c.mux.Bundler.carries(m)
+	open := c.out.messages.open
+	return len(open) > 0 && open[0].need == 0 && !c.mux.Bundler.carries(open[0])
 }
 
 // Progress returns a number that changes whenever the peer takes data of the connection.
@@ -44,7 +41,7 @@ func (c *Conn) SessionProgress() uint32 { return c.mux.progress }
 // or its end.
 func (x *Mux) Delivering() bool {
 	for _, c := range x.conns {
-		if !c.aborted && (c.Unacked() > 0 || c.closed || c.out.closed && c.stops.unconfirmed() || c.unordered.busy()) {
+		if !c.aborted && (c.Unacked() > 0 || c.closed || c.out.closed && c.stops.unconfirmed() || c.sending()) {
 			return true
 		}
 	}

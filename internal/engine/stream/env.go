@@ -24,7 +24,6 @@ type Env struct {
 
 	stop    framing.Stop    // scratch
 	scanner framing.Scanner // scratch, for bundles
-	packed  []*Conn         // scratch: those in the bundle being filled
 	spare   []*Message
 }
 

@@ -120,7 +120,7 @@ func (e *end) start() *stream.Message {
 func (e *end) bundle() *stream.Message {
 	for _, s := range e.ready {
 		require.True(e.t, e.Bundler.Takes(s, framing.MaxMessageSize))
-		e.Bundler.Add(s, packetSize)
+		e.Bundler.Add(e.now, s, packetSize)
 	}
 	e.ready = nil
 	return e.Bundler.Finish(e.now, packetSize)

@@ -10,27 +10,31 @@ import (
 // maxSpare bounds the message records that an endpoint keeps for reuse.
 const maxSpare = 256
 
-// Message is a message that is being sent.
+// Message is a message that is being sent. It is open from when it enters a send window
+// until the peer confirms it or its connection drops it. The record is then reused, so
+// whoever keeps a message across calls holds a [Ref].
 type Message struct {
 	Plan     Plan
-	Priority uint8 // its place among the priorities, which the policy sets
+	Priority uint8 // the index of its network priority, which the policy sets
 
 	conn     *Conn
-	id       uint64    // offset in the stream, or number if unordered
-	delivery *Delivery // nil for the stream
-	bundle   uint64    // the number of the bundle that it left in, plus one; 0 if none
+	id       uint64    // its offset in the stream, or its number if it is unordered
+	number   uint64    // its place in the send window
+	delivery *Delivery // nil for a stream message
+	bundle   uint64    // one more than the number of the bundle that it was sent in, or 0
 	long     bool
+	decoded  bool // a STOP has said that the peer has all of it
 	size     int
 	data     []byte // padded with zeros to k symbols
 
 	symbolSize int
-	k          int
-	next       uint32 // index of the next symbol
-	need       int    // symbols that the receiver lacks, as far as we know
-	held       int    // the most that a STOP has shown it to have
-	inFlight   int    // symbols that should still arrive
+	k          int    // the number of source symbols; 0 until the message is started
+	next       uint32 // the index of the next symbol
+	need       int    // the symbols that the receiver lacks, as far as we know
+	held       int    // the most symbols that any STOP has shown the receiver to hold
+	inFlight   int    // the symbols that should still arrive
 
-	generation uint32 // rises when the record is reused or cut anew
+	generation uint32 // rises when the record is reused or the message is cut again
 }
 
 // Plan is a policy's notes on a message. Cutting the message clears them.
@@ -63,19 +67,18 @@ func (r Ref) Get() *Message {
 // Open reports whether the message still wants symbols.
 func (r Ref) Open() bool { return r.Get() != nil }
 
-// newMessage takes over data and cuts it for packets of the given size.
-func (c *Conn) newMessage(id uint64, data []byte, packetSize int) *Message {
-	var m *Message
-	if spare := c.env.spare; len(spare) > 0 {
-		m, c.env.spare = spare[len(spare)-1], spare[:len(spare)-1]
-	} else {
-		m = new(Message)
+// newMessage returns an empty record.
+func (e *Env) newMessage() *Message {
+	if n := len(e.spare); n > 0 {
+		m := e.spare[n-1]
+		e.spare = e.spare[:n-1]
+		return m
 	}
-	m.conn, m.id, m.size, m.data = c, id, len(data), data
-	m.cut(packetSize)
-	c.traffic.MessagesSent++
-	return m
+	return new(Message)
 }
+
+// started reports whether the policy has taken the message, and so whether it has been cut.
+func (m *Message) started() bool { return m.k > 0 }
 
 // cut divides the message into symbols, and forgets any that were sent.
 func (m *Message) cut(packetSize int) {
@@ -91,6 +94,10 @@ func (m *Message) cut(packetSize int) {
 // release ends the message. References to it go stale.
 func (m *Message) release() {
 	env := m.conn.env
+	if d := m.delivery; d != nil {
+		d.m, d.decoded = nil, m.decoded
+		m.conn.unordered.sendBytes -= m.size
+	}
 	buffer.Put(m.data)
 	*m = Message{generation: m.generation + 1}
 	if len(env.spare) < maxSpare {
@@ -106,8 +113,8 @@ func (m *Message) resend() {
 }
 
 // onNeed applies what a STOP says of the message.
-func (m *Message) onNeed(symbols uint8) {
-	m.need = min(int(symbols), m.k)
+func (m *Message) onNeed(symbols int) {
+	m.need, m.decoded = min(symbols, m.k), symbols == 0
 	if m.k-m.need > m.held {
 		m.held = m.k - m.need
 		m.conn.notify(Progress)

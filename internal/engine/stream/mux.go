@@ -1,6 +1,7 @@
 package stream
 
 import (
+	"cmp"
 	"log/slog"
 	"maps"
 	"slices"
@@ -42,8 +43,7 @@ type Mux struct {
 	timers   timer.Heap[*Conn]
 	progress uint32 // the sum of Conn.progress over conns
 
-	written    bool // since the last call of Written
-	incomplete bool // the latest symbol left its message lacking
+	written bool // since the last call of Written
 
 	stops  ring.Queue[*Conn]
 	gones  ring.Queue[uint64]
@@ -54,19 +54,15 @@ type Mux struct {
 // Init readies a zero Mux for use.
 func (x *Mux) Init(env *Env, session Session, policy Policy, log *slog.Logger) {
 	*x = Mux{env: env, session: session, policy: policy, log: log, conns: make(map[uint64]*Conn)}
-	x.Bundler.mux = x
+	x.Bundler.conn = Conn{env: env, mux: x, id: wire.BundleConn, established: true}
 }
 
 // Len returns the number of connections.
 func (x *Mux) Len() int { return len(x.conns) }
 
-// Sorted returns the connections in an order that replays from a seed.
-func (x *Mux) Sorted() []*Conn {
-	conns := make([]*Conn, 0, len(x.conns))
-	for _, id := range slices.Sorted(maps.Keys(x.conns)) {
-		conns = append(conns, x.conns[id])
-	}
-	return conns
+// sorted returns the connections by number, so that a seeded run does not depend on map order.
+func (x *Mux) sorted() []*Conn {
+	return slices.SortedFunc(maps.Values(x.conns), func(a, b *Conn) int { return cmp.Compare(a.id, b.id) })
 }
 
 // AddTraffic adds the counts of all connections to sum.
@@ -74,14 +70,12 @@ func (x *Mux) AddTraffic(sum *Traffic) {
 	for _, c := range x.conns {
 		sum.Add(&c.traffic)
 	}
-	if c := x.Bundler.conn; c != nil {
-		sum.Add(&c.traffic)
-	}
+	sum.Add(&x.Bundler.conn.traffic)
 }
 
 func (x *Mux) attach(c *Conn, id uint64) {
 	c.mux, c.id = x, id
-	x.conns[id], x.Bundler.budget = c, c.budget
+	x.conns[id], x.Bundler.conn.budget = c, cmp.Or(x.Bundler.conn.budget, c.budget)
 	x.env.Conns++
 	c.budget.count(1)
 }
@@ -102,7 +96,7 @@ func (x *Mux) Accept(c *Conn, id uint64, port uint16) {
 func (x *Mux) Withdraw(c *Conn) {
 	c.dropInput()
 	c.detach()
-	c.in, c.stops, c.unordered = inbound{}, stopState{}, nil
+	c.in, c.stops, c.unordered = inbound{}, stopState{}, unordered{}
 }
 
 // SendGone tells the peer at once that there is no such connection.
@@ -113,26 +107,26 @@ func (x *Mux) SendGone(id uint64) {
 
 // Repeat sends every connection's STOP again at once, on so many paths.
 func (x *Mux) Repeat(copies int) {
-	for _, c := range x.Sorted() {
+	for _, c := range x.sorted() {
 		c.sendStopNow(copies)
 	}
 }
 
 // Fail ends every connection with err.
 func (x *Mux) Fail(err error) {
-	for _, c := range x.Sorted() {
+	for _, c := range x.sorted() {
 		c.Fail(err)
 	}
-	x.Bundler.close()
+	// The bundles' connection is in none of the counts that finish would lower for an attached one.
+	hidden := &x.Bundler.conn
+	x.timers.Stop(&hidden.stops.timer)
+	hidden.mux = nil
+	hidden.finish()
 }
 
 // Recut cuts anew the open messages whose packets are larger than packetSize.
 func (x *Mux) Recut(packetSize int) {
-	conns := x.Sorted()
-	if x.Bundler.conn != nil {
-		conns = append(conns, x.Bundler.conn)
-	}
-	for _, c := range conns {
+	for _, c := range append(x.sorted(), &x.Bundler.conn) {
 		for m := range c.openMessages {
 			if m.PacketSize() <= packetSize {
 				continue
@@ -146,14 +140,21 @@ func (x *Mux) Recut(packetSize int) {
 	}
 }
 
+// bundleConn returns the bundles' connection, or nil before the first real one and after Fail.
+func (x *Mux) bundleConn() *Conn {
+	if x.Bundler.conn.budget == nil || x.Bundler.conn.done {
+		return nil
+	}
+	return &x.Bundler.conn
+}
+
 // OnStop handles a Stop frame.
 func (x *Mux) OnStop(f *framing.Stop) {
-	if f.Conn == wire.BundleConn {
-		x.Bundler.onStop(f)
-		return
-	}
 	c := x.conns[f.Conn]
-	if c == nil {
+	if f.Conn == wire.BundleConn {
+		f.Flags &= framing.FlagUnordered | framing.FlagAsk // That connection is never opened or closed.
+		c = x.bundleConn()
+	} else if c == nil {
 		c = x.session.OnUnknownConn(f)
 	}
 	if c != nil {
@@ -173,15 +174,15 @@ func (x *Mux) OnGone(f framing.Gone) {
 func (x *Mux) OnSymbol(f *framing.Symbol) (incomplete bool) {
 	traffic, c := &x.env.Past, x.conns[f.Conn]
 	if f.Conn == wire.BundleConn && f.Unordered {
-		c = x.Bundler.carrier()
+		c = x.bundleConn()
 	}
-	if x.incomplete = false; c == nil {
+	if c == nil {
 		x.queueGone(f.Conn)
-	} else if c.onSymbol(f); !c.done {
+	} else if incomplete = c.onSymbol(f); !c.done {
 		traffic = &c.traffic
 	}
 	traffic.PacketsReceived++
-	return x.incomplete
+	return incomplete
 }
 
 // HasNewData reports whether a connection has had something new to send since the

@@ -2,11 +2,9 @@ package stream
 
 import (
 	"cmp"
-	"sort"
 
 	"github.com/cloudburst/cloudburst/framing"
 	"github.com/cloudburst/cloudburst/internal/buffer"
-	"github.com/cloudburst/cloudburst/internal/ring"
 )
 
 const (
@@ -22,25 +20,21 @@ const (
 
 // outbound is the sending half of a connection's stream.
 type outbound struct {
-	stream    framing.Cutter
-	messages  ring.Queue[openMessage] // by offset
-	latest    Ref                     // the message started last, of either kind
-	acked     uint64
-	limit     uint64 // granted by the peer
-	flowBytes int    // bytes started since all were last acknowledged
+	stream    framing.Cutter // the bytes that no message holds yet
+	messages  sendWindow
+	latest    Ref    // the message that was started last, of either kind
+	acked     uint64 // the peer has confirmed the stream up to this offset
+	limit     uint64 // the peer's flow-control limit
+	flowBytes int    // the bytes started since everything was last acknowledged
 	lost      error  // why written bytes were dropped before the peer confirmed them
 
-	scheduled  bool // the policy knows that there is a message to start
-	blocked    bool // a Write was cut short
-	closed     bool
-	peerClosed bool
-	broken     bool // written data has been dropped
-	background bool // nobody waits for what is left to send
-}
-
-type openMessage struct {
-	offset uint64
-	m      *Message // nil once decoded
+	scheduled   bool // the policy knows that there is a message to start
+	streamsTurn bool // the message that was started last was an unordered one
+	blocked     bool // a Write was cut short, and waits for Writable
+	closed      bool // the stream has been ended
+	peerClosed  bool // the peer reads no more
+	broken      bool // written data has been dropped, so further writes fail
+	background  bool // nobody waits for what is left to send
 }
 
 // Unacked returns the bytes written that the peer is not known to have.
@@ -90,12 +84,10 @@ func (c *Conn) Write(p []byte) (int, error) {
 	return n, nil
 }
 
+// writeRoom returns the most bytes that Write could accept now.
 func (c *Conn) writeRoom() int {
-	o, buffered := &c.out, c.env.Window
-	if c.budget.scarce() {
-		buffered = min(buffered, reserve)
-	}
-	room := max(0, min(buffered-c.Unacked(), maxPending-o.stream.Pending()))
+	o := &c.out
+	room := max(0, min(c.window()-c.Unacked(), maxPending-o.stream.Pending()))
 	return int(min(uint64(room), o.limit-min(o.limit, o.stream.Written())))
 }
 
@@ -118,7 +110,7 @@ func (c *Conn) Pending() int { return c.out.stream.Pending() }
 
 // streamReady reports whether a stream message can be started.
 func (c *Conn) streamReady() bool {
-	return c.out.stream.Pending() > 0 && c.out.messages.Len() < maxOpenMessages
+	return c.out.stream.Pending() > 0 && c.out.messages.span() < maxOpenMessages
 }
 
 // schedule tells the policy if the connection has a message to start.
@@ -130,65 +122,40 @@ func (c *Conn) schedule() {
 	}
 }
 
-// openMessages iterates over the messages that are started and not decoded.
+// openMessages iterates over the messages of both kinds that are started and not confirmed.
 func (c *Conn) openMessages(yield func(*Message) bool) {
-	for i := range c.out.messages.Len() {
-		if m := c.out.messages.At(i).m; m != nil && !yield(m) {
-			return
-		}
-	}
-	if u := c.unordered; u != nil {
-		for i := range u.deliveries.Len() {
-			if m := (*u.deliveries.At(i)).m; m != nil && !yield(m) {
+	for _, open := range [...][]*Message{c.out.messages.open, c.unordered.messages.open} {
+		for _, m := range open {
+			if m.started() && !yield(m) {
 				return
 			}
 		}
 	}
 }
 
-// onStreamStop applies what a STOP says of our stream.
+// sending reports whether any message waits for the peer's confirmation.
+func (c *Conn) sending() bool { return !c.out.messages.empty() || !c.unordered.messages.empty() }
+
+// onStreamStop applies what a STOP says about our stream.
 func (c *Conn) onStreamStop(f *framing.Stop) {
 	o := &c.out
-	started := o.stream.Written() - uint64(o.stream.Pending())
-	if f.Received > started {
-		return
+	if f.Received > o.stream.Written()-uint64(o.stream.Pending()) {
+		return // The peer confirms bytes that were never sent.
 	}
 	o.limit = max(o.limit, f.Limit)
 	if f.Received > o.acked {
-		o.acked = f.Received
-		for o.messages.Len() > 0 && o.messages.At(0).offset < o.acked {
-			if m := o.messages.Pop().m; m != nil {
-				m.release()
-			}
-		}
-		if c.Unacked() == 0 {
+		if o.acked = f.Received; c.Unacked() == 0 {
 			o.flowBytes = 0
 		}
-		c.progressed()
-		c.schedule()
+		c.stops.progress = true
+		c.notify(Progress)
 	}
-	for _, need := range f.Needs {
-		i := sort.Search(o.messages.Len(), func(i int) bool { return o.messages.At(i).offset >= need.Message })
-		if i == o.messages.Len() {
-			continue
-		}
-		switch open := o.messages.At(i); {
-		case open.offset != need.Message || open.m == nil:
-		case need.Symbols == 0:
-			open.m.release()
-			open.m = nil
-			c.notify(Progress)
-		default:
-			open.m.onNeed(need.Symbols)
-		}
+	o.messages.onNeeds(f.Needs)
+	if o.messages.remove(func(m *Message) bool { return m.id < o.acked || m.decoded }) {
+		c.schedule()
 	}
 	c.wakeWriter()
 	c.timeStop()
-}
-
-func (c *Conn) progressed() {
-	c.stops.progress = true
-	c.notify(Progress)
 }
 
 // onPeerClosed drops what the peer will never read.
@@ -206,17 +173,13 @@ func (c *Conn) onPeerClosed(unread bool) {
 func (c *Conn) dropOutput() {
 	o := &c.out
 	o.broken = o.broken || c.Unacked() > 0
-	for o.messages.Len() > 0 {
-		if m := o.messages.Pop().m; m != nil {
-			m.release()
-		}
-	}
+	o.messages.remove(anyMessage)
 	for o.stream.Pending() > 0 {
 		_, data := o.stream.Next()
 		buffer.Put(data)
 	}
 	o.acked = o.stream.Written()
 	c.endBlocked()
-	c.cancelDeliveries()
+	c.finishUnordered(anyMessage)
 	c.updateBudget()
 }

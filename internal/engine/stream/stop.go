@@ -55,16 +55,13 @@ func (c *Conn) sendStopNow(copies int) {
 
 // nextStop describes the connection. The result is valid until the next call.
 func (c *Conn) nextStop() *framing.Stop {
-	f, in := &c.env.stop, &c.in
+	f, in, u := &c.env.stop, &c.in, &c.unordered
 	*f = framing.Stop{
 		Conn: c.id, Serial: c.stops.serial + 1, Echo: c.stops.seen, Port: c.port,
-		Received: in.stream.Received(), Limit: c.grant(), Final: c.out.stream.Written(),
-		Needs: in.stream.AppendNeeds(f.Needs[:0]), UnorderedNeeds: f.UnorderedNeeds[:0],
-	}
-	for _, d := range in.decoders {
-		if d.id >= f.Received {
-			f.Needs = append(f.Needs, d.asNeed())
-		}
+		Received: in.stream.Received(), Limit: c.raiseLimit(), Final: c.out.stream.Written(),
+		Needs: in.decoders.appendNeeds(in.stream.AppendNeeds(f.Needs[:0])),
+		Floor: u.messages.floor(), Base: u.base, Done: u.done,
+		UnorderedNeeds: u.decoders.appendNeeds(f.UnorderedNeeds[:0]),
 	}
 	set := func(flag framing.Flags, on bool) {
 		if on {
@@ -72,21 +69,19 @@ func (c *Conn) nextStop() *framing.Stop {
 		}
 	}
 	set(framing.FlagOpen, !c.established)
-	set(framing.FlagFin, c.out.closed && !c.aborted && !c.unordered.busy())
+	set(framing.FlagFin, c.out.closed && !c.aborted && u.messages.empty())
 	set(framing.FlagClosed, c.closed && !c.aborted)
 	set(framing.FlagUnread, in.unread)
 	set(framing.FlagAbort, c.aborted)
 	set(framing.FlagAsk, c.stops.unconfirmed())
-	if c.unordered != nil {
-		c.unordered.describe(f)
-	}
+	set(framing.FlagUnordered, u.used())
 	return f
 }
 
 // stopSent notes that the result of nextStop is on its way.
 func (c *Conn) stopSent(now time.Duration) {
 	if c.stops.serial == 0 {
-		c.in.announced = c.in.limit // the peer sends nothing before it has had a STOP
+		c.in.advertised = c.in.limit // the peer sends nothing before it has had a STOP
 	}
 	c.stops.serial++
 	c.stops.queued = false
@@ -109,7 +104,7 @@ func (c *Conn) onStop(f *framing.Stop) {
 		return
 	}
 	// An echo says nothing of open messages, so it must not undo their backoff.
-	if st.unconfirmed() && f.Echo >= st.mustEcho && c.out.messages.Len() == 0 && !c.unordered.busy() {
+	if st.unconfirmed() && f.Echo >= st.mustEcho && !c.sending() {
 		st.progress = true
 	}
 	st.echoed = max(st.echoed, f.Echo)
@@ -136,7 +131,7 @@ func (c *Conn) onStop(f *framing.Stop) {
 	if f.Flags&framing.FlagClosed != 0 {
 		c.onPeerClosed(f.Flags&framing.FlagUnread != 0)
 	}
-	if !c.waiting() {
+	if !c.expectsStop() {
 		c.mux.timers.Stop(&c.stops.timer)
 		st.tries = 0
 	}
@@ -144,10 +139,8 @@ func (c *Conn) onStop(f *framing.Stop) {
 	c.finishIfIdle()
 }
 
-// waiting reports whether the connection expects a STOP.
-func (c *Conn) waiting() bool {
-	return c.stops.unconfirmed() || c.out.messages.Len() > 0 || c.unordered.busy()
-}
+// expectsStop reports whether the peer has yet to confirm a message or a change of state.
+func (c *Conn) expectsStop() bool { return c.stops.unconfirmed() || c.sending() }
 
 // armTimer starts the timer that notices a STOP which never came.
 func (c *Conn) armTimer(now time.Duration) {
@@ -159,7 +152,7 @@ func (c *Conn) armTimer(now time.Duration) {
 
 func (c *Conn) onTimer(now time.Duration) {
 	st := &c.stops
-	if !c.waiting() {
+	if !c.expectsStop() {
 		return
 	}
 	if st.progress {
