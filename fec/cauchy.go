@@ -32,8 +32,8 @@ func (cauchyCode) Encode(dst [][]byte, message []byte, first uint32) {
 	}
 }
 
-// encodeParts has a large frame, for which a new goroutine must grow its stack.
-// The smallest messages are spared that.
+// encodeParts encodes a message of several parts. It is a function of its own because its
+// stack frame is large, and a message of one part should not make a goroutine's stack grow.
 func encodeParts(dst [][]byte, p parts, first uint32) {
 	var batch [maxBlock]repair
 	repairs := batch[:0]
@@ -54,14 +54,14 @@ func encodeParts(dst [][]byte, p parts, first uint32) {
 	addRepairs(repairs, p, below(p.k))
 }
 
-// A repair is a symbol that combines all parts. Its row is its index less k.
+// A repair is a symbol that combines all parts. Its row is its index minus k.
 type repair struct {
 	row  uint32
 	data []byte
 }
 
-// The field's 256 elements are shared out: part j stands at j, and Cauchy row
-// i at cauchyOrigin+i.
+// A Cauchy matrix needs a distinct field element for each row and each column. Part j
+// uses element j, and row i uses element cauchyOrigin+i.
 const (
 	cauchyOrigin = MaxSymbols
 	cauchyRows   = 256 - cauchyOrigin
@@ -85,7 +85,7 @@ func (c *coefficients) fill(row uint32, wanted partSet) {
 		return
 	}
 	random := splitMix(row)
-	for j, last := 0, wanted.last(); j <= last; j += 8 {
+	for j := 0; wanted.and(below(j)) != wanted; j += 8 {
 		binary.LittleEndian.PutUint64(c[j:], random.next())
 	}
 	c[0] = 1

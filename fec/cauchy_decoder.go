@@ -71,7 +71,7 @@ func (d *cauchyDecoder) addRepair(row uint32, symbol []byte) {
 }
 
 // park copies a repair to the first free place. Parts tend to arrive in order,
-// so that one is the likeliest to be lost.
+// so the first missing part is the likeliest to be lost, and the repair seldom has to move.
 func (d *cauchyDecoder) park(row uint32, symbol []byte) {
 	i := below(d.message.k).xor(d.known).xor(d.parked).first()
 	copy(d.message.at(i), symbol)
@@ -92,9 +92,8 @@ const vectorSize = 32
 // A system is the square system of equations for the missing parts. Equation i
 // is the repair in places[i], and unknown i is the part that belongs there.
 type system struct {
-	places  []int
-	matrix  parts
-	repairs []repair
+	places []int
+	matrix parts
 
 	placeSpace  [MaxSymbols]int
 	matrixSpace [MaxSymbols * MaxSymbols]byte
@@ -182,13 +181,13 @@ func swap(a, b []byte) {
 }
 
 func (d *cauchyDecoder) subtractKnown(s *system) {
-	s.repairs = s.repairSpace[:0]
+	repairs := s.repairSpace[:0]
 	for _, place := range s.places {
-		s.repairs = append(s.repairs, repair{d.rows[place], d.message.at(place)})
+		repairs = append(repairs, repair{d.rows[place], d.message.at(place)})
 	}
-	slices.SortFunc(s.repairs, func(a, b repair) int { return cmp.Compare(a.row, b.row) })
-	addRepairs(s.repairs, d.message, d.known)
-	clear(s.repairs) // the pool must not keep the message alive
+	slices.SortFunc(repairs, func(a, b repair) int { return cmp.Compare(a.row, b.row) })
+	addRepairs(repairs, d.message, d.known)
+	clear(repairs) // the pool must not keep the message alive
 }
 
 // substitute solves the factored system in place, forwards and then backwards.

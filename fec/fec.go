@@ -67,14 +67,6 @@ func ByID(id byte) (Code, bool) {
 	return nil, false
 }
 
-// countParts returns k, the number of parts in message.
-func countParts(message []byte, symbolSize int) int {
-	if symbolSize <= 0 || len(message) == 0 || len(message)%symbolSize != 0 || len(message)/symbolSize > MaxSymbols {
-		panic(fmt.Sprintf("fec: a message of %d bytes is not 1 to %d symbols of %d bytes", len(message), MaxSymbols, symbolSize))
-	}
-	return len(message) / symbolSize
-}
-
 // commonSize returns the length of the symbols, of which there is at least one.
 func commonSize(symbols [][]byte) int {
 	size := len(symbols[0])

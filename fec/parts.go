@@ -1,6 +1,9 @@
 package fec
 
-import "math/bits"
+import (
+	"fmt"
+	"math/bits"
+)
 
 // parts is a buffer cut into k pieces of equal size.
 type parts struct {
@@ -9,8 +12,12 @@ type parts struct {
 	k    int
 }
 
+// cut views message as parts of symbolSize bytes. It panics unless there are 1 to MaxSymbols.
 func cut(message []byte, symbolSize int) parts {
-	return parts{data: message, size: symbolSize, k: countParts(message, symbolSize)}
+	if symbolSize <= 0 || len(message) == 0 || len(message)%symbolSize != 0 || len(message)/symbolSize > MaxSymbols {
+		panic(fmt.Sprintf("fec: a message of %d bytes is not 1 to %d symbols of %d bytes", len(message), MaxSymbols, symbolSize))
+	}
+	return parts{data: message, size: symbolSize, k: len(message) / symbolSize}
 }
 
 func (p *parts) at(i int) []byte { return p.span(i, 1) }
@@ -21,21 +28,12 @@ func (p *parts) span(i, n int) []byte { return p.data[i*p.size : (i+n)*p.size] }
 // A partSet is a set of part numbers below MaxSymbols.
 type partSet struct{ lo, hi uint64 }
 
-// below returns the set of the first n parts.
-func below(n int) partSet {
-	if n < 64 {
-		return partSet{lo: 1<<n - 1}
-	}
-	return partSet{lo: ^uint64(0), hi: 1<<(n-64) - 1}
-}
+// below returns the set of the first n parts. In Go a shift by 64 or more gives 0, so a full
+// word needs no special case.
+func below(n int) partSet { return partSet{1<<n - 1, 1<<max(n-64, 0) - 1} }
 
-// only returns the set that holds just part i.
-func only(i int) partSet {
-	if i < 64 {
-		return partSet{lo: 1 << i}
-	}
-	return partSet{hi: 1 << (i - 64)}
-}
+// only returns the set that holds just part i. One of the two shifts is by 64 or more.
+func only(i int) partSet { return partSet{1 << i, 1 << uint(i-64)} }
 
 func (s partSet) xor(t partSet) partSet { return partSet{s.lo ^ t.lo, s.hi ^ t.hi} }
 func (s partSet) and(t partSet) partSet { return partSet{s.lo & t.lo, s.hi & t.hi} }
@@ -52,14 +50,6 @@ func (s partSet) first() int {
 		return bits.TrailingZeros64(s.lo)
 	}
 	return 64 + bits.TrailingZeros64(s.hi)
-}
-
-// last returns the highest member of a set that is not empty.
-func (s partSet) last() int {
-	if s.hi != 0 {
-		return 63 + bits.Len64(s.hi)
-	}
-	return bits.Len64(s.lo) - 1
 }
 
 // all yields the members in increasing order.

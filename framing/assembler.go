@@ -15,7 +15,7 @@ const smallMessage = 1024
 // Assembler puts decoded messages back in order and reads them as a stream.
 // The zero value starts at offset 0. The caller bounds what it adds.
 type Assembler struct {
-	early    []piece // beyond a gap, by offset
+	early    []earlyMessage // messages beyond a gap, sorted by offset
 	ready    ring.Queue[[]byte]
 	skip     int // bytes of the first ready message that have been read
 	read     uint64
@@ -23,13 +23,13 @@ type Assembler struct {
 	buffered int
 }
 
-type piece struct {
+type earlyMessage struct {
 	offset uint64
 	data   []byte
 }
 
 func (a *Assembler) find(offset uint64) (int, bool) {
-	return slices.BinarySearchFunc(a.early, offset, func(p piece, offset uint64) int {
+	return slices.BinarySearchFunc(a.early, offset, func(p earlyMessage, offset uint64) int {
 		return cmp.Compare(p.offset, offset)
 	})
 }
@@ -50,7 +50,7 @@ func (a *Assembler) Add(offset uint64, message []byte) {
 		return
 	}
 	i, _ := a.find(offset)
-	a.early = slices.Insert(a.early, i, piece{offset, message})
+	a.early = slices.Insert(a.early, i, earlyMessage{offset, message})
 	a.buffered += len(message)
 	for i = 0; i < len(a.early) && a.early[i].offset <= a.received; i++ {
 		if p := a.early[i]; p.offset == a.received {

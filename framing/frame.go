@@ -24,7 +24,7 @@ const (
 	firstOptional = 0x80
 )
 
-// SymbolOverhead is the size of a packet with one symbol, less that symbol.
+// SymbolOverhead is the size of a packet with one symbol, not counting the symbol's data.
 const SymbolOverhead = HeaderSize + 25
 
 // Join makes the packet's source address the route of the packet's path.
@@ -50,7 +50,7 @@ type Feedback struct {
 // MaxHold is the longest Hold of a Report. It stands for "this long or more".
 const MaxHold = math.MaxUint16 * time.Microsecond
 
-// Report describes the counted packets that arrived on one path.
+// Report is an ACK: it describes the ack-eliciting packets that arrived on one path.
 type Report struct {
 	Path    uint8
 	Highest uint32        // the latest Seq

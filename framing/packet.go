@@ -38,8 +38,8 @@ const (
 
 // Bits of a session packet's path byte.
 const (
-	pathCounted = 0x80
-	pathUrgent  = 0x40
+	pathAckEliciting = 0x80
+	pathImmediateAck = 0x40
 )
 
 // Errors from parsing.
@@ -64,8 +64,8 @@ type Header struct {
 	Cookie   Cookie // cookie
 
 	Path    uint8  // session: the slot, below MaxPaths
-	Counted bool   // session: Seq is valid, and the receiver reports it
-	Urgent  bool   // session: the receiver reports at once
+	Counted bool   // session: the packet is ack-eliciting, and Seq is valid
+	Urgent  bool   // session: the packet asks for an immediate ACK
 	Seq     uint32 // session: counts up on each path, and wraps
 }
 
@@ -82,7 +82,7 @@ func (h *Header) Append(b []byte) []byte {
 		b = append(b, bit(h.Closing, 1))
 		b = append(b, h.Cookie[:]...)
 	case TypeSession:
-		b = append(b, h.Path|bit(h.Counted, pathCounted)|bit(h.Urgent, pathUrgent))
+		b = append(b, h.Path|bit(h.Counted, pathAckEliciting)|bit(h.Urgent, pathImmediateAck))
 		b = binary.BigEndian.AppendUint32(b, h.Seq)
 	case TypeReset:
 		b = binary.BigEndian.AppendUint64(b, h.Instance)
@@ -115,7 +115,7 @@ func (h *Header) Parse(packet []byte) (frames []byte, err error) {
 		copy(h.Cookie[:], body[9:])
 	case typ == TypeSession && len(packet) >= HeaderSize:
 		h.Path, h.Seq = body[0]%MaxPaths, binary.BigEndian.Uint32(body[1:])
-		h.Counted, h.Urgent = body[0]&pathCounted != 0, body[0]&pathUrgent != 0
+		h.Counted, h.Urgent = body[0]&pathAckEliciting != 0, body[0]&pathImmediateAck != 0
 		return packet[HeaderSize:], nil
 	case typ == TypeReset && len(packet) >= resetSize:
 		h.Instance = binary.BigEndian.Uint64(body)

@@ -24,7 +24,7 @@ type Path struct {
 	sampled   time.Duration // when rtt was last measured
 	loss      float64
 	marks     float64       // recent fraction of packets with an ECN mark
-	runEnd    time.Duration // losses before this belong to the last one
+	runEnd    time.Duration // losses before this time belong to the same run as the last one
 }
 
 // Reset forgets the path's past, for a new route whose delay is about rtt. The
@@ -59,14 +59,17 @@ func (p *Path) SetDown(now time.Duration) {
 // weighs half, and it replaces a stale one.
 func (p *Path) Sample(now, rtt time.Duration) {
 	p.deviation += ((rtt - p.rtt).Abs() - p.deviation) / 4
-	if now-p.sampled > staleAfter+4*p.rtt {
+	if p.stale(now) {
 		p.rtt, p.marks = rtt, 0
-		p.loss -= p.loss / 16 // a path that is shunned for loss has few packets to redeem it
+		p.loss -= p.loss / 16 // A lossy path gets few packets, so its rate must also decay with time.
 	} else {
 		p.rtt += (rtt - p.rtt) / 2
 	}
 	p.sampled = now
 }
+
+// stale reports whether the latest RTT sample is too old to say much.
+func (p *Path) stale(now time.Duration) bool { return now-p.sampled > staleAfter+4*p.rtt }
 
 // Delivered records that a packet arrived.
 func (p *Path) Delivered() {
@@ -82,8 +85,9 @@ func (p *Path) Delivered() {
 // Marked records that the packet last Delivered had an ECN mark.
 func (p *Path) Marked() { p.marks += markGain }
 
-// Lost records that a packet did not arrive. A run of losses counts once: that
-// is a full queue, which shows in the delay and soon passes, and not a faulty link.
+// Lost records that a packet did not arrive. Losses within half a round trip count as one.
+// Such a run comes from a full queue, which shows in the delay and soon passes, whereas the
+// loss rate is meant to find a faulty link.
 func (p *Path) Lost(now time.Duration) {
 	if now >= p.runEnd {
 		p.loss += (1 - p.loss) * lossGain

@@ -1,6 +1,7 @@
 package paths
 
 import (
+	"cmp"
 	"math/bits"
 	"time"
 )
@@ -10,8 +11,8 @@ const (
 	// losing every packet. A loss costs far more than its repair's round trip,
 	// because it is the whole message that waits.
 	lossPenalty = 32
-	// A path is bad when it loses more than badLoss, and badFactor times what the
-	// others do, or has been down for badAfter and some round trips.
+	// A path is bad if its loss rate is above badLoss and also badFactor times the mean of
+	// the others, or if it has been down for badAfter plus four round trips.
 	badLoss   = 0.05
 	badFactor = 4
 	badAfter  = 50 * time.Millisecond
@@ -40,7 +41,7 @@ type Load struct {
 	Packets   int
 	Width     int           // the most paths to use; at least 1
 	PerPacket time.Duration // how much each packet in flight delays the next on its path
-	RTT       time.Duration // the typical round trip, which prices a loss and a mark
+	RTT       time.Duration // the typical round trip, by which losses and marks are turned into delay
 	Avoid     Mask          // paths to use only if no other is up
 	Apart     bool          // the packets are copies: one for each path, and no more than Width
 }
@@ -55,27 +56,19 @@ func (s Set) All() (all Mask) {
 	return all
 }
 
-// candidates returns the paths that are up and not avoided; failing that, those
-// that are up; failing that, all.
+// candidates returns the paths that are up, or all paths if none is. It leaves out those to
+// avoid, unless that would leave none.
 func (s Set) candidates(avoid Mask) Mask {
-	var all, up Mask
+	var usable Mask
 	for i, p := range s {
-		if p != nil {
-			all |= 1 << i
-			if p.up {
-				up |= 1 << i
-			}
+		if p != nil && p.up {
+			usable |= 1 << i
 		}
 	}
-	switch {
-	case up&^avoid != 0:
-		return up &^ avoid
-	case up != 0:
-		return up
-	case all&^avoid != 0:
-		return all &^ avoid
+	if usable == 0 {
+		usable = s.All()
 	}
-	return all
+	return cmp.Or(usable&^avoid, usable)
 }
 
 // Deal gives each packet to the path on which it should arrive first, and
@@ -125,14 +118,13 @@ func (s Set) Deal(shares []Share, load Load) []Share {
 	return shares
 }
 
-// Scout returns a path that is up but has not been measured lately. Without
-// scouts, a path that once looked slow would get no packet that could show it
-// to be fast again.
+// Scout returns a path to probe: one that is up and idle, and has gone longest without an RTT
+// sample. Without probes, a path that once looked slow would get no packet that could show
+// it to be fast again.
 func (s Set) Scout(now time.Duration) (slot int, ok bool) {
 	var stalest *Path
 	for i, p := range s {
-		if p != nil && p.up && p.InFlight == 0 && now-p.sampled > staleAfter+4*p.rtt &&
-			(stalest == nil || p.sampled < stalest.sampled) {
+		if p != nil && p.up && p.InFlight == 0 && p.stale(now) && (stalest == nil || p.sampled < stalest.sampled) {
 			slot, stalest = i, p
 		}
 	}

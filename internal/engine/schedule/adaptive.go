@@ -14,13 +14,13 @@ import (
 const (
 	// maxWidth is the most paths for one burst. Each costs a system call.
 	maxWidth = 16
-	// batchTime is the least that a GSO batch should occupy the link. On a fast link, shorter
-	// batches cost more in system calls than using more paths gains.
+	// batchTime is the shortest time for which a GSO batch should occupy the link. On a fast
+	// link, shorter batches cost more in system calls than the use of more paths gains.
 	batchTime = 48 * time.Microsecond
 	// minBatches is the fewest batches that all packets in flight should make up.
 	minBatches = 8
-	// bundleTime is the most that a bundle should occupy the link, since its first write waits
-	// for its last. Any link may take minBundle bytes.
+	// bundleTime is the longest time for which a bundle should occupy the link, since its first
+	// write is delivered only with its last. However slow the link, it may hold minBundle bytes.
 	bundleTime = 500 * time.Microsecond
 	minBundle  = 4 * congestion.Segment
 	// unscheduled is the most packets that a message may send without credit.
@@ -44,7 +44,7 @@ type adaptive struct {
 // NewAdaptive returns the default policy.
 func NewAdaptive(l Link) Policy { return &adaptive{Link: l, backlog: backlog{deficit: initialDeficit}} }
 
-// Retry sends a symbol, unless the network has no room even for that.
+// Retry answers a probe timeout with one symbol, unless the congestion window is below one packet.
 func (a *adaptive) Retry(now time.Duration, m *stream.Message, slot int) bool {
 	if a.Congestion.BelowOnePacket() {
 		return false
@@ -55,7 +55,8 @@ func (a *adaptive) Retry(now time.Duration, m *stream.Message, slot int) bool {
 
 func (a *adaptive) Ready(s *stream.Source) { a.backlog.push(s) }
 
-// Review leaves the decision to Send, because further ACKs in the same batch may change it.
+// Review notes a message whose symbols in flight no longer cover its need. The decision is left
+// to Send, because further ACKs in the same batch may change it.
 func (a *adaptive) Review(m *stream.Message) {
 	if !m.Plan.Queued && m.Need() > m.InFlight()+m.Plan.Owed {
 		m.Plan.Queued = true
@@ -63,12 +64,14 @@ func (a *adaptive) Review(m *stream.Message) {
 	}
 }
 
+// Resend sends one symbol, which makes the receiver answer with a STOP.
 func (a *adaptive) Resend(m *stream.Message) {
 	if m.InFlight() == 0 && m.Plan.Owed == 0 {
 		a.owe(m, 1)
 	}
 }
 
+// Restart sends the whole message again, ahead of the backlog.
 func (a *adaptive) Restart(m *stream.Message) { a.owe(m, m.K()+a.repairs(m, m.K())) }
 
 // owe gives m a further round of so many symbols.
@@ -87,14 +90,15 @@ func (a *adaptive) owe(m *stream.Message, symbols int) {
 func (a *adaptive) repairs(m *stream.Message, n int) int {
 	wasted := 0
 	if !a.Systematic && m.K() > 1 {
-		wasted = 2 + n/16 // such a code yields some symbols that add nothing
+		wasted = 2 + n/16 // Such a code yields some symbols that add nothing.
 	}
-	if m.Long() || a.Congestion.Backlogged() && m.K() > unscheduled && !m.IsBundle() && a.backlog.hasShort(2) {
+	if m.Long() || a.Congestion.Backlogged() && m.K() > unscheduled && !m.IsBundle() && a.backlog.len() >= 2 && !a.backlog.hasLong() {
 		return wasted + repairsFor(n, 0)
 	}
 	return wasted + repairsFor(n, a.Risk.Loss(a.now))
 }
 
+// Send first turns the pending reviews into further rounds, and then sends all that it may.
 func (a *adaptive) Send(now time.Duration) (congestion.Limit, time.Duration) {
 	a.now = now
 	for a.reviews.Len() > 0 {
@@ -106,7 +110,7 @@ func (a *adaptive) Send(now time.Duration) (congestion.Limit, time.Duration) {
 		}
 	}
 	limit, retry := a.sendAll(false)
-	if limit == congestion.ByCredit { // the shortest messages need none
+	if limit == congestion.ByCredit { // Messages of the first class need no credit.
 		_, next := a.sendAll(true)
 		retry = min(retry, next)
 	}
@@ -122,7 +126,8 @@ func (a *adaptive) sendAll(onlyShortest bool) (limit congestion.Limit, retry tim
 		}
 		r := congestion.Request{PacketSize: congestion.Segment, Packets: 1}
 		if class != retransmission && class != longClass {
-			r.Alone, r.Overtakes = a.backlog.turns == 1, class < longClass-2 && a.backlog.hasLong()
+			// A message overtakes if it is far smaller than the long flows that wait.
+			r.Alone, r.Overtakes = a.backlog.len() == 1, class < longClass-2 && a.backlog.hasLong()
 		}
 		if m != nil {
 			r.PacketSize, r.Packets = m.PacketSize(), min(m.Plan.Owed, MaxSend/m.PacketSize())
@@ -134,7 +139,7 @@ func (a *adaptive) sendAll(onlyShortest bool) (limit congestion.Limit, retry tim
 		switch {
 		case n == 0:
 			return limit, retry
-		case m == nil: // writes are cut into a message only now, so that later ones can join it
+		case m == nil: // Writes become a message only when it can leave, so that later ones can join it.
 			a.start(class)
 		default:
 			if a.burst(m, n); class != retransmission {
@@ -174,22 +179,20 @@ func (a *adaptive) creditFor(m *stream.Message, class int) (packets int) {
 	if bytes := m.Plan.Owed * m.PacketSize(); a.Credit.ShouldAsk(a.now, bytes) {
 		backlog := a.backlog.bytes()
 		for i := range a.rounds.Len() {
-			if m := a.rounds.At(i).Get(); m != nil {
-				backlog += m.Plan.Owed * m.PacketSize()
-			}
+			backlog += owedBytes(*a.rounds.At(i))
 		}
-		backlog = max(backlog, bytes) // m may wait among the long flows, which are not counted
+		backlog = max(backlog, bytes) // m may be queued among the long flows, which are not counted.
 		a.Credit.Asked(a.now, backlog, a.Net.RTT.Timeout())
 		a.Wire.AskCredit(a.now, backlog)
 	}
 	return max(a.Credit.Available(a.now)+m.PacketSize()-1, 0) / m.PacketSize()
 }
 
-// start turns the first connection of a class into a message, or into a bundle with those
-// that wait behind it.
+// start takes the first connection of a class, and puts its next message in its place. If other
+// connections of the same priority have small writes waiting, the message is a bundle of them all.
 func (a *adaptive) start(class int) {
 	b, size := &a.backlog, a.Paths.PacketSize()
-	first := b.pop(class)
+	first := b.classes[class].Pop()
 	limit := max(minBundle, int(a.Net.DeliveryRate()*bundleTime.Seconds()))
 	priority := a.Priorities.Of(first.source.Waiting(), first.source.Long())
 	// joins reports whether the next connection fits in a bundle of so many bytes.
@@ -204,7 +207,7 @@ func (a *adaptive) start(class int) {
 	if _, ok := joins(limit - first.source.Waiting() - wire.PieceOverhead); ok && class < longClass && a.Bundler.Takes(first.source, limit) {
 		a.Bundler.Add(a.now, first.source, size)
 		for next, ok := joins(limit); ok; next, ok = joins(limit) {
-			a.Bundler.Add(a.now, b.pop(next).source, size)
+			a.Bundler.Add(a.now, b.classes[next].Pop().source, size)
 		}
 		m = a.Bundler.Finish(a.now, size)
 	} else {
@@ -212,7 +215,7 @@ func (a *adaptive) start(class int) {
 	}
 	if m != nil {
 		m.Priority = priority
-		b.resume(class, turn{message: m.Ref(), number: first.number})
+		b.classes[class].PushFront(entry{message: m.Ref(), arrival: first.arrival})
 		m.Plan.Owed = m.K() + a.repairs(m, m.K())
 	}
 }
@@ -221,7 +224,8 @@ func (a *adaptive) start(class int) {
 func (a *adaptive) burst(m *stream.Message, n int) {
 	m.Plan.Owed -= n
 	immediateAck := a.Congestion.WantsAck(n * m.PacketSize())
-	// Much data in flight is spread over the paths message by message, so its batches can be longer.
+	// When much is in flight, successive messages already use different paths, so each one
+	// needs fewer paths and its batches can be longer.
 	batch := max(int(a.Net.DeliveryRate()*batchTime.Seconds()), a.Net.InFlight/minBatches)
 	perBatch := max(batch/m.PacketSize(), 1)
 	if sources := min(n, m.Unsent()); sources > 0 {

@@ -9,91 +9,82 @@ import (
 )
 
 const (
-	// firstClassSize is the most bytes in the first class. Each further class doubles it, and
-	// the last holds the long flows.
+	// firstClassSize is the most bytes that an entry of class 0 has to send. The bound doubles
+	// with each further class, and longClass holds the long flows.
 	firstClassSize = 2 * congestion.Segment
 	longClass      = 8
-	// oldestShare is the part of all bytes, as a divisor, that goes to whatever has
-	// waited longest, so that nothing starves.
+	// One byte in oldestShare goes to the entry that has waited longest, so that nothing starves.
 	oldestShare = 8
-	// initialDeficit lets a few tiny messages pass before the oldest has its first turn.
+	// initialDeficit lets a few small messages pass before the oldest entry is first served.
 	initialDeficit = -oldestShare * firstClassSize
 )
 
-func classOf(bytes int, long bool) int {
-	if long {
+// classOf returns the size class of what waits on a connection.
+func classOf(s *stream.Source) int {
+	if s.Long() {
 		return longClass
 	}
-	return min(bits.Len(uint(max(bytes-1, 0)/firstClassSize)), longClass-1)
+	return min(bits.Len(uint(max(s.Waiting()-1, 0)/firstClassSize)), longClass-1)
 }
 
-// turn is a connection with a message to start, or a message whose first burst
-// has been started.
-type turn struct {
+// entry is either a connection that has a message to start, or a started message with part
+// of its first burst still to send.
+type entry struct {
 	source  *stream.Source
 	message stream.Ref
-	number  uint64
+	arrival uint64 // orders the entries of all classes by age
 }
 
-// backlog orders what waits to be sent: shortest first, and in turn within a class.
+// backlog orders what waits to be sent. The class with the smallest messages goes first, and
+// each class is first in, first out.
 type backlog struct {
-	classes [longClass + 1]ring.Queue[turn]
-	used    uint16 // bit i: class i is not empty
-	turns   int
-	number  uint64
-	deficit int // bytes that the oldest may send next, times oldestShare
+	classes  [longClass + 1]ring.Queue[entry]
+	arrivals uint64
+	// deficit is the bytes that the oldest entry is owed, times oldestShare. While it is
+	// positive, that entry goes ahead of smaller ones.
+	deficit int
 }
 
 func (b *backlog) push(s *stream.Source) {
-	b.number++
-	b.insert(classOf(s.Waiting(), s.Long()), turn{source: s, number: b.number})
+	b.arrivals++
+	b.classes[classOf(s)].Push(entry{source: s, arrival: b.arrivals})
 }
 
-func (b *backlog) insert(class int, t turn) {
-	b.classes[class].Push(t)
-	b.used |= 1 << class
-	b.turns++
-}
-
-// resume puts a message at the head of its class.
-func (b *backlog) resume(class int, t turn) {
-	b.classes[class].PushFront(t)
-	b.used |= 1 << class
-	b.turns++
-}
-
-func (b *backlog) pop(class int) turn {
-	if b.classes[class].Len() == 1 {
-		b.used &^= 1 << class
+// count returns the number of entries in the classes from first to last.
+func (b *backlog) count(first, last int) (n int) {
+	for class := first; class <= last; class++ {
+		n += b.classes[class].Len()
 	}
-	b.turns--
-	return b.classes[class].Pop()
+	return n
 }
 
-// head returns the first turn of a class, or nil. It drops those that are over,
-// and moves those that have outgrown the class.
-func (b *backlog) head(class int) *turn {
-	for b.classes[class].Len() > 0 {
-		t := b.classes[class].At(0)
-		if t.source == nil {
-			if m := t.message.Get(); m != nil && m.Plan.Owed > 0 {
-				return t
+func (b *backlog) len() int      { return b.count(0, longClass) }
+func (b *backlog) hasLong() bool { return b.classes[longClass].Len() > 0 }
+
+// head returns the first entry of a class, or nil. On the way it drops messages that have
+// nothing left to send, and moves connections whose writes have outgrown the class.
+func (b *backlog) head(class int) *entry {
+	for q := &b.classes[class]; q.Len() > 0; q.Pop() {
+		e := q.At(0)
+		if owedBytes(e.message) > 0 {
+			return e
+		}
+		if e.source != nil {
+			current := classOf(e.source)
+			if current <= class {
+				return e
 			}
-			b.pop(class)
-		} else if now := classOf(t.source.Waiting(), t.source.Long()); now > class {
-			b.insert(now, b.pop(class))
-		} else {
-			return t
+			b.classes[current].Push(*e)
 		}
 	}
 	return nil
 }
 
-// shortest returns the first class from the given one on that has a turn, or -1.
+// shortest returns the first class, from the given one on, that has an entry, or -1.
 func (b *backlog) shortest(from int) int {
-	for rest := b.used >> from << from; rest != 0; rest = b.used >> from << from {
-		if from = bits.TrailingZeros16(rest); b.head(from) != nil {
-			return from
+	for class := from; class <= longClass; class++ {
+		if b.classes[class].Len() > 0 && b.head(class) != nil {
+			return class
 		}
 	}
 	return -1
@@ -103,40 +94,43 @@ func (b *backlog) shortest(from int) int {
 func (b *backlog) next() int {
 	best := b.shortest(0)
 	for class := best; class >= 0 && b.deficit > 0; class = b.shortest(class + 1) {
-		if b.head(class).number < b.head(best).number {
+		if b.head(class).arrival < b.head(best).arrival {
 			best = class
 		}
 	}
 	return best
 }
 
-// charge records bytes that were sent for a class.
+// charge updates the deficit for bytes that were sent from a class.
 func (b *backlog) charge(class, bytes int) {
 	switch {
-	case b.used&(1<<class-1) != 0: // out of order
+	case b.count(0, class-1) > 0: // The oldest entry went ahead of smaller ones.
 		b.deficit -= bytes * (oldestShare - 1)
-	case b.used>>(class+1) != 0:
+	case b.count(class+1, longClass) > 0: // Larger entries had to wait.
 		b.deficit += bytes
 	default:
 		b.deficit = initialDeficit
 	}
 }
 
-// hasShort reports whether so many short messages wait, and no long flow.
-func (b *backlog) hasShort(n int) bool { return b.turns >= n && !b.hasLong() }
-
-func (b *backlog) hasLong() bool { return b.used>>longClass != 0 }
-
-// bytes returns about how much the short messages have left to send.
+// bytes returns about how much is left to send, not counting long flows.
 func (b *backlog) bytes() (n int) {
 	for class := range longClass {
 		for i := range b.classes[class].Len() {
-			if t := b.classes[class].At(i); t.source != nil {
-				n += t.source.Waiting()
-			} else if m := t.message.Get(); m != nil {
-				n += m.Plan.Owed * m.PacketSize()
+			if e := b.classes[class].At(i); e.source != nil {
+				n += e.source.Waiting()
+			} else {
+				n += owedBytes(e.message)
 			}
 		}
 	}
 	return n
+}
+
+// owedBytes returns the bytes of the packets that a message has yet to send in its current round.
+func owedBytes(r stream.Ref) int {
+	if m := r.Get(); m != nil {
+		return m.Plan.Owed * m.PacketSize()
+	}
+	return 0
 }

@@ -10,27 +10,28 @@ import (
 )
 
 const (
-	// A sender stops and asks what the receiver holds after symbolBound times
-	// the symbols needed and two rounds more, or after timeBound.
+	// A sender pauses and asks what the receiver holds once it has sent symbolBound times the
+	// symbols needed plus two rounds, or once it has been sending for timeBound.
 	symbolBound = 3
 	timeBound   = 100 * time.Millisecond
-	// catchUp is how much a sender that woke late may send at once to keep its rate.
+	// catchUp is how far behind its pace a sender that woke late may be, and still make it up.
 	catchUp = 2 * time.Millisecond
 	// linkOverhead is the bytes of an Ethernet header, which the pace counts.
 	linkOverhead = 14
 )
 
-// burst is the published policy: open loop, one fresh symbol on every path in
-// each round, until STOP. It has no congestion control and ignores path health.
+// burst is the policy of the CloudBurst paper. It is open loop: in each round a message sends
+// one fresh symbol on every path, until a STOP arrives. It has no congestion control and ignores
+// the health of paths. Rounds are paced by reserving time on the link, one round ahead.
 type burst struct {
 	Link
-	pace    *Pace
-	conns   ring.Queue[*stream.Source] // with a message to start
-	active  ring.Queue[stream.Ref]     // take turns, a round each
-	turn    stream.Ref                 // has a slot on the link at turnAt
-	turnAt  time.Duration
-	slot    time.Duration // its length
-	running bool          // the latest slot followed on from the one before
+	pace     *Pace
+	conns    ring.Queue[*stream.Source] // connections with a message to start
+	active   ring.Queue[stream.Ref]     // messages that take turns, one round each
+	turn     stream.Ref                 // the message that has reserved the link
+	turnAt   time.Duration              // when its reservation starts
+	duration time.Duration              // how long it lasts
+	running  bool                       // the link has not been idle since the last reservation
 }
 
 // Pace is the link that the open-loop sessions of an endpoint share.
@@ -67,6 +68,7 @@ func (b *burst) resume(m *stream.Message, symbols int) {
 	b.allow(m, symbols)
 }
 
+// allow lets m send so many symbols before it pauses.
 func (b *burst) allow(m *stream.Message, symbols int) {
 	m.Plan.Owed, m.Plan.Since = symbols, timer.Never
 	b.active.Push(m.Ref())
@@ -81,7 +83,7 @@ func (b *burst) Send(now time.Duration) (congestion.Limit, time.Duration) {
 			}
 			b.round(now, m)
 		} else if b.turn != (stream.Ref{}) {
-			b.pace.next -= b.slot // STOP came first, so the slot is free again
+			b.pace.next -= b.duration // The STOP came first, so the reservation is given back.
 		}
 		b.turn = stream.Ref{}
 		b.start()
@@ -122,14 +124,15 @@ func (b *burst) reserve(now time.Duration) bool {
 		bytes := b.Paths.Slots().Len() * (m.PacketSize() + b.Overhead + linkOverhead)
 		seconds := float64(8*bytes) / b.pace.Rate
 		b.turn, b.turnAt, b.running = m.Ref(), max(b.pace.next, earliest), true
-		b.slot = time.Duration(seconds * float64(time.Second))
-		b.pace.next = b.turnAt + b.slot
+		b.duration = time.Duration(seconds * float64(time.Second))
+		b.pace.next = b.turnAt + b.duration
 		return true
 	}
 	b.running = false
 	return false
 }
 
+// round sends one symbol of m on every path, and queues m again unless it has reached its bounds.
 func (b *burst) round(now time.Duration, m *stream.Message) {
 	m.Plan.Since = min(m.Plan.Since, now)
 	for _, p := range b.Paths.Paths() {
@@ -141,7 +144,8 @@ func (b *burst) round(now time.Duration, m *stream.Message) {
 		b.active.Push(m.Ref())
 	} else {
 		m.Plan.Owed = 0
-		// If all arrived, the receiver has no room. Its answer would only end the backoff.
+		// If enough symbols have arrived, the receiver has refused the message for lack of
+		// room. Its answer would then make us resend at once, and defeat the backoff.
 		if m.Need() > 0 {
 			m.Ask()
 		}

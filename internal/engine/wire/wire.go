@@ -1,9 +1,9 @@
-// Package wire is the bodies of package framing's optional frames (docs/protocol.md, §8).
-// Framing defines everything else on the wire, and finds these frames in a packet. They
-// are kept out of it only because its API is public and can never change.
+// Package wire encodes and parses the bodies of optional frames (docs/protocol.md, §8).
+// Package framing defines everything else on the wire, and finds these frames in a packet.
+// They are kept out of it only because its API is public and can never change.
 //
-// The package holds no state. A released peer skips these frames, so it may be sent an
-// Announce; the others need the feature that they belong to.
+// The package holds no state. Every peer skips the optional frames that it does not know, so
+// an Announce may always be sent. Any other frame needs the peer to have announced its feature.
 package wire
 
 import (
@@ -31,12 +31,12 @@ type Features uint64
 
 // The features. To announce one is to say that the peer may use it.
 const (
-	Marks       Features = 1 << iota // I echo ECN marks, and take Marks frames
-	Credits                          // I obey Credit frames, and answer Backlog frames
-	Bundles                          // I take bundles
-	Direct                           // I add paths to a direct address
-	Migration                        // I take Address frames
-	DelayedAcks                      // I wait longer for the ACK of packets that completed their messages
+	Marks       Features = 1 << iota // the sender echoes ECN marks, and accepts Marks frames
+	Credits                          // it obeys Credit frames, and answers Backlog frames
+	Bundles                          // it accepts bundles
+	Direct                           // it adds paths to a direct address
+	Migration                        // it accepts Address frames
+	DelayedAcks                      // it waits longer for the ACK of packets that completed their messages
 
 	All = Marks | Credits | Bundles | Direct | Migration | DelayedAcks
 )
@@ -55,12 +55,8 @@ type Announce struct {
 
 // Append appends the frame to b.
 func (a Announce) Append(b []byte) []byte {
-	var buf [32]byte
-	body := binary.AppendUvarint(buf[:0], uint64(a.Features))
-	if a.Direct.IsValid() {
-		body = appendAddrPort(body, a.Direct)
-	}
-	return append(appendHead(b, KindAnnounce, len(body)), body...)
+	var buf [MaxAnnounceSize]byte
+	return appendFrame(b, KindAnnounce, appendAddrPort(buf[:0], a.Direct), uint64(a.Features))
 }
 
 // Parse reads a frame's body, and reports whether it is valid.
@@ -86,8 +82,7 @@ func (a Address) Append(b []byte) []byte {
 	if a.Closing {
 		buf[0] = 1
 	}
-	body := appendAddrPort(buf[:1], a.Addr)
-	return append(appendHead(b, KindAddress, len(body)), body...)
+	return appendFrame(b, KindAddress, appendAddrPort(buf[:1], a.Addr))
 }
 
 // Parse reads a frame's body, and reports whether it is valid.
@@ -99,7 +94,11 @@ func (a *Address) Parse(body []byte) (ok bool) {
 	return ok
 }
 
+// appendAddrPort appends the port and the IP, or nothing for the zero address.
 func appendAddrPort(b []byte, addr netip.AddrPort) []byte {
+	if !addr.IsValid() {
+		return b
+	}
 	ip := addr.Addr().Unmap()
 	full := ip.As16()
 	return append(binary.BigEndian.AppendUint16(b, addr.Port()), full[16-ip.BitLen()/8:]...)
@@ -114,11 +113,11 @@ func parseAddrPort(b []byte) (addr netip.AddrPort, ok bool) {
 	return addr, ok && addr.Port() != 0
 }
 
-// Mark adds what ECN showed to the report on one path.
+// Mark adds what ECN showed to the ACK for one path.
 type Mark struct {
 	Path  uint8
-	Plain bool   // the report's highest packet arrived without ECT or CE
-	Count uint16 // counted packets that ever arrived with CE; wraps
+	Plain bool   // the ACK's highest packet arrived without ECT or CE
+	Count uint16 // ack-eliciting packets that ever arrived with CE; wraps
 }
 
 const (
@@ -128,7 +127,7 @@ const (
 
 // AppendMarks appends a frame for the Feedback that follows it.
 func AppendMarks(b []byte, marks []Mark) []byte {
-	b = appendHead(b, KindMarks, markSize*len(marks))
+	b = binary.AppendUvarint(append(b, byte(KindMarks)), uint64(markSize*len(marks)))
 	for _, m := range marks {
 		if m.Plain {
 			m.Path |= markPlain
@@ -152,7 +151,7 @@ func ParseMarks(marks []Mark, body []byte) ([]Mark, bool) {
 // Unlimited is the greatest Credit, which sets no limit, and the greatest backlog.
 const Unlimited = 1<<30 - 1
 
-// Credit is the bytes of symbols that the peer may send beyond those reported.
+// Credit is the bytes of symbols that the peer may send beyond those acknowledged.
 type Credit struct {
 	Serial uint64 // counts a session's credits from 1
 	Bytes  int
@@ -160,9 +159,7 @@ type Credit struct {
 
 // Append appends the frame to b.
 func (a Credit) Append(b []byte) []byte {
-	var buf [2 * binary.MaxVarintLen64]byte
-	body := binary.AppendUvarint(binary.AppendUvarint(buf[:0], a.Serial), uint64(a.Bytes))
-	return append(appendHead(b, KindCredit, len(body)), body...)
+	return appendFrame(b, KindCredit, nil, a.Serial, uint64(a.Bytes))
 }
 
 // Parse reads a frame's body, and reports whether it is valid.
@@ -175,9 +172,7 @@ func (a *Credit) Parse(body []byte) bool {
 
 // AppendBacklog appends a frame that asks for credit of so many bytes.
 func AppendBacklog(b []byte, bytes int) []byte {
-	var buf [binary.MaxVarintLen64]byte
-	body := binary.AppendUvarint(buf[:0], uint64(min(bytes, Unlimited)))
-	return append(appendHead(b, KindBacklog, len(body)), body...)
+	return appendFrame(b, KindBacklog, nil, uint64(min(bytes, Unlimited)))
 }
 
 // ParseBacklog reads a frame's body, and reports whether it is valid.
@@ -199,11 +194,7 @@ type Piece struct {
 }
 
 // Append appends the frame to b.
-func (p *Piece) Append(b []byte) []byte {
-	var buf [2 * binary.MaxVarintLen64]byte
-	head := binary.AppendUvarint(binary.AppendUvarint(buf[:0], p.Conn), p.Offset)
-	return append(append(appendHead(b, KindPiece, len(head)+len(p.Data)), head...), p.Data...)
-}
+func (p *Piece) Append(b []byte) []byte { return appendFrame(b, KindPiece, p.Data, p.Conn, p.Offset) }
 
 // Parse reads a frame's body, into which Data then points, and reports whether it is valid.
 func (p *Piece) Parse(body []byte) (ok bool) {
@@ -212,11 +203,18 @@ func (p *Piece) Parse(body []byte) (ok bool) {
 	return ok && len(p.Data) > 0
 }
 
-func appendHead(b []byte, kind framing.Kind, size int) []byte {
-	return binary.AppendUvarint(append(b, byte(kind)), uint64(size))
+// appendFrame appends an optional frame whose body is some varints, followed by data.
+func appendFrame(b []byte, kind framing.Kind, data []byte, varints ...uint64) []byte {
+	head := make([]byte, 0, 2*binary.MaxVarintLen64)
+	for _, v := range varints {
+		head = binary.AppendUvarint(head, v)
+	}
+	b = binary.AppendUvarint(append(b, byte(kind)), uint64(len(head)+len(data)))
+	return append(append(b, head...), data...)
 }
 
-// uvarint leaves no rest after a failure, so the next call fails too.
+// uvarint reads a varint of at most the given value. After a failure the rest is empty, so
+// that the next call fails too, and a caller need check only the last.
 func uvarint(b []byte, most uint64) (v uint64, rest []byte, ok bool) {
 	v, n := binary.Uvarint(b)
 	if n <= 0 || v > most {
