@@ -6,24 +6,23 @@ import (
 	"sync/atomic"
 )
 
-// DefaultMaxBuffered is the size of a Budget that names none, in bytes.
+// DefaultMaxBuffered is the default size of a Budget, in bytes.
 const DefaultMaxBuffered = 1 << 30
 
-// reserve is what each connection may buffer in each direction whatever the
-// budget says, in bytes. It fits a whole message, so connections whose readers
-// have stalled cannot stop the others.
+// reserve is the bytes that each connection may buffer in each direction even if the budget
+// is used up. A whole message fits in it, so stalled readers cannot block other connections.
 const reserve = 128 << 10
 
-// maxShareRatio is how many times the free bytes a share may hold at most. One client
-// alone thus leaves an eighth of the budget to those that come later.
+// maxShareRatio is the most that a share may hold, as a multiple of the bytes that are still
+// free. A single client therefore leaves an eighth of the budget to those that come later.
 const maxShareRatio = 7
 
 // Budget bounds the bytes that connections buffer, beyond their reserves, and
 // counts those connections. Endpoints that run on different goroutines may share one.
 //
-// A share is the part of a budget that one client uses. It has no fixed size, but
-// is measured against what is still free, as in a switch with dynamic thresholds
-// (Choudhury and Hahne): n clients that want all settle at 1/(n+1) each.
+// A share is the part of a budget that one client uses. Its limit depends on what is still
+// free, as in a switch with dynamic thresholds (Choudhury and Hahne). If n clients all want
+// as much as they can get, each ends up with 1/(n+1) of the budget.
 type Budget struct {
 	limit int64
 	whole *Budget // nil unless this is a share
@@ -59,8 +58,8 @@ func (b *Budget) count(conns int) {
 
 func (b *Budget) free() int64 { return b.limit - cmp.Or(b.whole, b).Used() }
 
-// scarce reports that windows should shrink, early enough that those already
-// granted can usually be honoured.
+// scarce reports whether b holds more than is still free. Windows shrink from then on, which
+// is early enough that those already advertised can usually be honoured.
 func (b *Budget) scarce() bool { return b.Used() > b.free() }
 
 // fits reports whether n more bytes stay within the limit, and within a fair share.

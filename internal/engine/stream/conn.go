@@ -6,7 +6,7 @@ import (
 	"log/slog"
 )
 
-// Why a connection failed.
+// The errors of a connection and its operations.
 var (
 	ErrRefused    = errors.New("connection refused")
 	ErrReset      = errors.New("connection reset by peer")
@@ -23,20 +23,20 @@ type Event uint8
 const (
 	Readable Event = 1 << iota
 	Writable
-	Progress // established, or something acknowledged
+	Progress // the connection was established, or the peer confirmed data
 
 	allEvents = Readable | Writable | Progress
 )
 
-// Observer hears of a connection's events. It must not call the engine.
+// Observer is told of a connection's events. It must not call the engine.
 type Observer interface{ Changed(Event) }
 
-// Conn is one connection. Its methods never block and never send: a call that
-// can do nothing yet says so, and an Event tells when to call again.
+// Conn is one connection. Its methods never block and never send. A call that can do nothing
+// yet returns without an error, and an Event tells when to call again.
 type Conn struct {
 	env      *Env
 	budget   *Budget
-	mux      *Mux // nil before a dial has found one, and once done
+	mux      *Mux // nil until a dial has found a session, and again once done
 	id       uint64
 	port     uint16
 	observer Observer
@@ -44,7 +44,7 @@ type Conn struct {
 	established bool
 	closed      bool // by Close or Abort
 	aborted     bool
-	done        bool
+	done        bool // it has left its Mux for good
 	err         error
 
 	out       outbound
@@ -61,10 +61,10 @@ type Conn struct {
 // Init readies a zero Conn for use.
 func (c *Conn) Init(env *Env) { c.env, c.budget = env, env.Budget }
 
-// ChargeTo has a connection that is not attached yet draw on a share of the budget.
+// ChargeTo makes the connection use a share of the budget. It must not be attached yet.
 func (c *Conn) ChargeTo(share *Budget) { c.budget = share }
 
-// Observe sets who hears of the connection's events.
+// Observe sets who is told of the connection's events.
 func (c *Conn) Observe(o Observer) { c.observer = o }
 
 // ID returns the connection's number in its Mux.
@@ -82,19 +82,21 @@ func (c *Conn) Port() uint16 { return c.port }
 // Established reports whether the server has accepted the connection.
 func (c *Conn) Established() bool { return c.established }
 
-// Opening reports that the connection waits for the server to accept it.
+// Opening reports whether the connection waits for the server to accept it.
 func (c *Conn) Opening() bool { return c.mux != nil && !c.established && !c.closed }
 
 // Err returns why the connection failed, or nil.
 func (c *Conn) Err() error { return c.err }
 
-// Done reports that the connection needs the network no longer. What it has
+// Done reports whether the connection no longer needs the network. What it has
 // received can still be read.
 func (c *Conn) Done() bool { return c.done }
 
-// Abandoned reports that the connection failed without ever carrying a byte.
+// Abandoned reports whether the connection failed before a message or the end of the stream arrived.
 func (c *Conn) Abandoned() bool { return c.err != nil && c.traffic.MessagesReceived == 0 && !c.in.fin }
 
+// notify tells the observer of events. A change of state raises all of them, and does not
+// count as progress.
 func (c *Conn) notify(e Event) {
 	if e&Progress != 0 && e != allEvents {
 		c.progress++
@@ -107,6 +109,7 @@ func (c *Conn) notify(e Event) {
 	}
 }
 
+// detach removes the connection from its Mux.
 func (c *Conn) detach() {
 	if x := c.mux; x != nil {
 		delete(x.conns, c.id)
@@ -169,6 +172,7 @@ func (c *Conn) TimeOut() {
 	c.Abort()
 }
 
+// shut closes both directions, and tells the peer.
 func (c *Conn) shut() {
 	c.closed, c.out.closed = true, true
 	c.finishUnordered(anyMessage)
@@ -177,8 +181,8 @@ func (c *Conn) shut() {
 	c.finishIfIdle()
 }
 
-// onGone handles the peer's word that it has no such connection. After Close, that
-// is also how a peer confirms the whole stream, unless it has aborted.
+// onGone handles the news that the peer has no such connection. If we have closed, this is the
+// normal end, and confirms the whole stream unless a loss was recorded before.
 func (c *Conn) onGone() {
 	switch {
 	case c.closed:
@@ -190,7 +194,8 @@ func (c *Conn) onGone() {
 	}
 }
 
-// Fail ends the connection without its peer's consent.
+// Fail ends the connection at once, without telling the peer. If it was still opening, the
+// session may withdraw it instead, to try it elsewhere.
 func (c *Conn) Fail(err error) {
 	if c.done {
 		return
@@ -210,9 +215,10 @@ func (c *Conn) finishIfIdle() {
 	}
 	switch {
 	case c.out.peerClosed && (c.in.complete() || c.closed && !c.stops.unconfirmed()):
-		// The peer waits for this Gone frame, and asks again if it is lost. It takes the
-		// frame as proof of delivery, so if we have dropped bytes, it must first have
-		// confirmed our close.
+		// The peer has closed and waits for a Gone frame, which it takes as proof that its
+		// data arrived. So we send one only if all the data did arrive, or if the peer has
+		// confirmed our own close and thus knows what we dropped. If the frame is lost, the
+		// peer repeats its STOP and gets another.
 		c.mux.SendGone(c.id)
 		c.finish()
 	case c.closed && c.Unacked() == 0 && !c.stops.unconfirmed():
@@ -220,6 +226,7 @@ func (c *Conn) finishIfIdle() {
 	}
 }
 
+// finish ends the connection's use of the network. Whole messages remain readable.
 func (c *Conn) finish() {
 	if c.done {
 		return

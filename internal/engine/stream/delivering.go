@@ -1,6 +1,6 @@
 package stream
 
-// This file tells how far the delivery of what was written has come.
+// This file reports how much of what was written has reached the peer.
 
 // Written returns the bytes that Write has accepted so far.
 func (c *Conn) Written() uint64 { return c.out.stream.Written() }
@@ -8,7 +8,8 @@ func (c *Conn) Written() uint64 { return c.out.stream.Written() }
 // Lost returns why written bytes were dropped before the peer had confirmed them, or nil.
 func (c *Conn) Lost() error { return c.out.lost }
 
-// noteLoss records the cause, if there are bytes that dropOutput is about to drop.
+// noteLoss records why unconfirmed bytes are about to be dropped, if there are any. The first
+// cause is kept.
 func (c *Conn) noteLoss(cause error) {
 	if c.Unacked() > 0 && c.out.lost == nil {
 		c.out.lost = cause
@@ -18,20 +19,20 @@ func (c *Conn) noteLoss(cause error) {
 // Delivered reports whether the peer has confirmed the first n bytes of the stream.
 func (c *Conn) Delivered(n uint64) bool { return c.out.lost == nil && c.out.acked >= n }
 
-// Complete reports that closing would leave nothing to deliver: the peer has confirmed
+// Complete reports whether closing would leave nothing to deliver: the peer has confirmed
 // the whole stream and its end, or will read no more.
 func (c *Conn) Complete() bool {
 	return c.done || c.out.peerClosed || c.out.closed && c.Unacked() == 0 && !c.stops.unconfirmed()
 }
 
-// Refused reports that enough symbols of the first open message have reached the
-// peer's host, and yet no STOP has confirmed it. If that lasts, the peer has no room.
+// Refused reports whether enough symbols of the oldest open message have been acknowledged,
+// and yet no STOP has confirmed the message. If that lasts, the peer has no room for it.
 func (c *Conn) Refused() bool {
 	open := c.out.messages.open
 	return len(open) > 0 && open[0].need == 0 && !c.mux.Bundler.carries(open[0])
 }
 
-// Progress returns a number that changes whenever the peer takes data of the connection.
+// Progress returns a number that changes whenever the peer accepts more of the connection's data.
 func (c *Conn) Progress() uint32 { return c.progress }
 
 // SessionProgress is the sum of Progress over the connections of c's session. c must be attached.

@@ -11,9 +11,9 @@ type Env struct {
 	Window int // bytes buffered for each connection and direction
 	Budget *Budget
 
-	Conns     int     // in a Mux
-	Opened    uint64  // ever
-	Past      Traffic // of connections that are done, and of no connection
+	Conns     int     // connections that are in a Mux now
+	Opened    uint64  // connections ever established
+	Past      Traffic // of connections that are done, and of packets that belong to none
 	Refused   uint64  // symbols that found no room
 	Malformed uint64  // symbols that contradict their message
 
@@ -24,7 +24,7 @@ type Env struct {
 
 	stop    framing.Stop    // scratch
 	scanner framing.Scanner // scratch, for bundles
-	spare   []*Message
+	spare   []*Message      // records for reuse
 }
 
 // Traffic counts what was sent and received. The root package documents the fields.

@@ -37,16 +37,16 @@ type Message struct {
 	generation uint32 // rises when the record is reused or the message is cut again
 }
 
-// Plan is a policy's notes on a message. Cutting the message clears them.
+// Plan is the policy's state for a message. It is cleared when the message is cut.
 type Plan struct {
-	Owed   int // symbols to send before waiting
-	Queued bool
-	Avoid  uint32        // where most of its sources went
-	Since  time.Duration // when the first of what it is owed left
+	Owed   int           // the symbols still to send in the current round
+	Queued bool          // the message waits for a review
+	Avoid  uint32        // a mask of the path that took most of its source symbols
+	Since  time.Duration // when the first symbol of the current round was sent
 }
 
-// Ref refers to a message for as long as it is open and cut the same way. The
-// zero Ref refers to none.
+// Ref is a weak reference to a message. It goes stale when the message is finished or cut
+// again. The zero Ref refers to no message.
 type Ref struct {
 	m          *Message
 	conn       *Conn
@@ -56,7 +56,7 @@ type Ref struct {
 // Ref returns a reference to the message.
 func (m *Message) Ref() Ref { return Ref{m, m.conn, m.generation} }
 
-// Get returns the message, or nil if it is over.
+// Get returns the message, or nil if the reference is stale.
 func (r Ref) Get() *Message {
 	if r.m == nil || r.m.generation != r.generation {
 		return nil
@@ -64,7 +64,7 @@ func (r Ref) Get() *Message {
 	return r.m
 }
 
-// Open reports whether the message still wants symbols.
+// Open reports whether the reference is still valid.
 func (r Ref) Open() bool { return r.Get() != nil }
 
 // newMessage returns an empty record.
@@ -80,7 +80,8 @@ func (e *Env) newMessage() *Message {
 // started reports whether the policy has taken the message, and so whether it has been cut.
 func (m *Message) started() bool { return m.k > 0 }
 
-// cut divides the message into symbols, and forgets any that were sent.
+// cut divides the message into symbols for packets of the given size, and forgets any symbols
+// that were sent before.
 func (m *Message) cut(packetSize int) {
 	m.generation++
 	m.symbolSize = framing.SymbolSize(m.size, packetSize)
@@ -105,14 +106,15 @@ func (m *Message) release() {
 	}
 }
 
-// resend has the policy try the message again, unless a bundle still carries it.
+// resend asks the policy to try the message again, unless it is in a bundle that is still
+// being sent.
 func (m *Message) resend() {
 	if x := m.conn.mux; !x.Bundler.carries(m) {
 		x.policy.Resend(m)
 	}
 }
 
-// onNeed applies what a STOP says of the message.
+// onNeed applies a STOP's count of the symbols that the message still needs.
 func (m *Message) onNeed(symbols int) {
 	m.need, m.decoded = min(symbols, m.k), symbols == 0
 	if m.k-m.need > m.held {
@@ -122,10 +124,10 @@ func (m *Message) onNeed(symbols int) {
 	m.conn.mux.policy.Review(m)
 }
 
-// K returns the number of parts.
+// K returns the number of source symbols.
 func (m *Message) K() int { return m.k }
 
-// Unsent returns how many of the first K symbols have not left yet.
+// Unsent returns how many of the first K symbols have not been sent yet.
 func (m *Message) Unsent() int { return m.k - int(min(m.next, uint32(m.k))) }
 
 // Next returns the index of the next symbol.
@@ -160,10 +162,10 @@ func (m *Message) IsBundle() bool { return m.conn.carriesBundles() }
 // CountRound notes that the message needs more than its first burst.
 func (m *Message) CountRound() { m.conn.traffic.ExtraRounds++ }
 
-// Ask has the receiver say what it holds.
+// Ask makes the receiver send a STOP, which tells what it holds.
 func (m *Message) Ask() { m.conn.sendReliably(2) }
 
-// Sent notes that the next symbol leaves, in a packet of the given size.
+// Sent notes that the next symbol has been sent, in a packet of the given size.
 func (m *Message) Sent(packetSize int) {
 	if m.next >= uint32(m.k) {
 		m.conn.traffic.RepairsSent++
@@ -173,19 +175,20 @@ func (m *Message) Sent(packetSize int) {
 	m.conn.traffic.CountSent(packetSize)
 }
 
-// ArmTimer makes sure that a missing STOP for the symbols so far is noticed.
+// ArmTimer makes sure that the message is tried again if no STOP confirms it.
 func (m *Message) ArmTimer(now time.Duration) { m.conn.armTimer(now) }
 
-// Arrived notes that a symbol has reached the receiver's host.
+// Arrived notes that a packet with one of its symbols has been acknowledged.
 func (m *Message) Arrived() { m.need = max(m.need-1, 0) }
 
-// Removed notes that a symbol is in flight no longer, whatever became of it.
+// Removed notes that a symbol is no longer in flight, whether it arrived or was lost.
 func (m *Message) Removed() {
 	m.inFlight--
 	m.conn.mux.policy.Review(m)
 }
 
-// TrafficOf returns where a packet counts that carried a symbol of r, or none.
+// TrafficOf returns the counters for a packet that carried a symbol of r. They are the
+// endpoint's own if r is zero or its connection is done.
 func (e *Env) TrafficOf(r Ref) *Traffic {
 	if r.conn != nil && !r.conn.done {
 		return &r.conn.traffic

@@ -13,24 +13,24 @@ import (
 	"github.com/cloudburst/cloudburst/internal/ring"
 )
 
-// maxGones bounds the Gone frames that wait. The peer asks again for the rest.
+// maxGones bounds the queue of Gone frames. If one is dropped, the peer repeats its STOP.
 const maxGones = 256
 
-// Session is what a Mux runs on.
+// Session is what a Mux needs from the session that owns it.
 type Session interface {
-	// Wake tells that there is something to send.
+	// Wake is called when there is something to send.
 	Wake()
-	// Timeout returns how long an answer may take.
+	// Timeout returns how long an answer from the peer may take.
 	Timeout() time.Duration
-	// OnUnknownConn handles a STOP for a connection that the Mux does not have, and
-	// returns the connection if that opened one.
+	// OnUnknownConn handles a STOP for a connection that the Mux does not have. If it
+	// accepts the connection, it returns it.
 	OnUnknownConn(*framing.Stop) *Conn
-	// OnOpenFailed handles a connection that ends before it was established, and
-	// reports whether it was withdrawn, to be tried again.
+	// OnOpenFailed handles a connection that fails before it is established. It reports
+	// whether it has withdrawn the connection to try it again.
 	OnOpenFailed(*Conn, error) bool
 }
 
-// Mux is the connections of one session, and what they have yet to tell the peer.
+// Mux holds the connections of one session, and the frames that they have yet to send.
 type Mux struct {
 	Bundler Bundler
 
@@ -43,12 +43,12 @@ type Mux struct {
 	timers   timer.Heap[*Conn]
 	progress uint32 // the sum of Conn.progress over conns
 
-	written bool // since the last call of Written
+	written bool // see HasNewData
 
-	stops  ring.Queue[*Conn]
-	gones  ring.Queue[uint64]
-	copies int  // the paths that the frames must take at once; 0 if they can wait
-	asks   bool // a STOP waits for an answer
+	stops  ring.Queue[*Conn]  // connections with a STOP to send; it is encoded only when it leaves
+	gones  ring.Queue[uint64] // connection numbers for Gone frames
+	copies int                // see Copies
+	asks   bool               // see Asks
 }
 
 // Init readies a zero Mux for use.
@@ -124,7 +124,7 @@ func (x *Mux) Fail(err error) {
 	hidden.finish()
 }
 
-// Recut cuts anew the open messages whose packets are larger than packetSize.
+// Recut cuts open messages again if their packets are larger than packetSize (§7).
 func (x *Mux) Recut(packetSize int) {
 	for _, c := range append(x.sorted(), &x.Bundler.conn) {
 		for m := range c.openMessages {
@@ -132,7 +132,7 @@ func (x *Mux) Recut(packetSize int) {
 				continue
 			}
 			if m.cut(packetSize); x.Bundler.carries(m) {
-				m.need = 0 // its bundle starts again
+				m.need = 0 // Its bundle is restarted in its place.
 			} else {
 				x.policy.Restart(m)
 			}
@@ -192,7 +192,7 @@ func (x *Mux) HasNewData() (written bool) {
 	return written
 }
 
-// RunTimers repeats what has gone unanswered.
+// RunTimers retransmits for the connections whose timers have expired.
 func (x *Mux) RunTimers(now time.Duration) {
 	for x.timers.Next() <= now {
 		x.timers.Pop().onTimer(now)
@@ -202,9 +202,10 @@ func (x *Mux) RunTimers(now time.Duration) {
 // Deadline returns when RunTimers is next needed.
 func (x *Mux) Deadline() time.Duration { return x.timers.Next() }
 
-// sendNow has the waiting frames leave with the next flush, on at least so many paths.
+// sendNow makes the queued frames leave with the next flush, on at least so many paths.
 func (x *Mux) sendNow(copies int) { x.copies = max(x.copies, copies) }
 
+// queueGone queues a Gone frame. A run of symbols for one connection gets only one.
 func (x *Mux) queueGone(id uint64) {
 	if n := x.gones.Len(); n < maxGones && (n == 0 || *x.gones.At(n - 1) != id) {
 		x.gones.Push(id)
@@ -215,11 +216,11 @@ func (x *Mux) queueGone(id uint64) {
 // Waiting reports whether AppendFrames has anything to add.
 func (x *Mux) Waiting() bool { return x.stops.Len() > 0 || x.gones.Len() > 0 }
 
-// Copies returns on how many paths the frames must leave at once, or 0 if they
-// may wait for company.
+// Copies returns on how many paths the queued frames must be sent now. It is 0 if they may
+// be delayed, to share a packet with other frames.
 func (x *Mux) Copies() int { return x.copies }
 
-// Asks reports whether a STOP since the last Flushed waits for an answer.
+// Asks reports whether any STOP that was encoded since the last Flushed asks for an answer.
 func (x *Mux) Asks() bool { return x.asks }
 
 // Flushed notes that all frames have left.
@@ -230,7 +231,7 @@ func (x *Mux) AppendFrames(now time.Duration, b []byte, room int) []byte {
 	for ; x.stops.Len() > 0; x.stops.Pop() {
 		c := *x.stops.At(0)
 		if c.mux != x {
-			continue
+			continue // The connection has ended since its STOP was queued.
 		}
 		n := len(b)
 		if b = c.nextStop().Append(b); len(b) > room {

@@ -8,13 +8,13 @@ import (
 )
 
 const (
-	// maxOpenMessages is the most stream messages from the first undecoded one
-	// on (§6). It bounds the receiver's decoders and the size of a STOP.
+	// maxOpenMessages is the greatest span of the stream's send window, in messages
+	// (§6). It bounds the receiver's decoders and the size of a STOP.
 	maxOpenMessages = 128
 	// maxPending is the most bytes that wait to be cut into messages. More would
 	// only lengthen the queue that the application cannot see.
 	maxPending = 4 * framing.MaxMessageSize
-	// longFlow is the bytes sent without a pause that make a flow long.
+	// A flow is long once it has sent longFlow bytes without all of them being acknowledged.
 	longFlow = 256 << 10
 )
 
@@ -55,15 +55,16 @@ func (c *Conn) writeErr() error {
 	return nil
 }
 
-// Write accepts as much of p as the peer has granted and the buffers hold.
-// After a short count without an error, wait for Writable.
+// Write accepts as much of p as flow control and the buffers allow. If it returns a short
+// count and no error, the caller waits for Writable.
 func (c *Conn) Write(p []byte) (int, error) {
 	o := &c.out
 	if err := c.writeErr(); err != nil || len(p) == 0 {
 		return 0, err
 	}
 	if o.peerClosed {
-		// As with TCP, one write succeeds. TLS counts on it for its closing alert.
+		// As with TCP, the first write after the peer has closed succeeds, and its bytes are
+		// dropped. TLS relies on that when it sends its closing alert.
 		o.broken = true
 		if len(p) > framing.MaxMessageSize {
 			return 0, ErrBrokenPipe
@@ -91,7 +92,8 @@ func (c *Conn) writeRoom() int {
 	return int(min(uint64(room), o.limit-min(o.limit, o.stream.Written())))
 }
 
-// wakeWriter tells a blocked writer once there is room worth waking for.
+// wakeWriter wakes a blocked writer when a whole message fits. Less room is enough if nothing
+// is pending, since the connection would otherwise go idle.
 func (c *Conn) wakeWriter() {
 	if !c.out.blocked {
 		return
@@ -158,7 +160,7 @@ func (c *Conn) onStreamStop(f *framing.Stop) {
 	c.timeStop()
 }
 
-// onPeerClosed drops what the peer will never read.
+// onPeerClosed handles the news that the peer reads no more, and drops what it has not confirmed.
 func (c *Conn) onPeerClosed(unread bool) {
 	if o := &c.out; !o.peerClosed {
 		o.peerClosed = true
@@ -169,7 +171,7 @@ func (c *Conn) onPeerClosed(unread bool) {
 	}
 }
 
-// dropOutput gives up all that the peer does not have yet.
+// dropOutput discards everything that the peer has not confirmed.
 func (c *Conn) dropOutput() {
 	o := &c.out
 	o.broken = o.broken || c.Unacked() > 0

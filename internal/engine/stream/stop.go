@@ -11,24 +11,28 @@ import (
 // last thing that a process sends.
 const CloseCopies = 4
 
-// stopState tracks the STOP frames of a connection (§6). Each holds the whole
-// state of its sender, so opening, closing and window updates need just one
-// rule to be reliable: repeat the latest until the peer echoes its serial.
+// stopState tracks the STOP frames of a connection (§6).
+//
+// Each STOP holds the whole state of its sender, has a rising serial number, and echoes the
+// highest serial that came from the peer. One rule therefore makes opening, closing and window
+// updates reliable: keep sending the current state until the peer echoes a serial that
+// included the change.
 type stopState struct {
-	serial   uint64 // of our latest
-	mustEcho uint64 // the peer must echo this serial, or a later one
-	echoed   uint64 // by the peer
-	seen     uint64 // the peer's latest
-	queued   bool
+	serial   uint64 // of the latest STOP that we sent
+	mustEcho uint64 // the first serial that includes our latest change
+	echoed   uint64 // the highest of our serials that the peer has echoed
+	seen     uint64 // the highest serial from the peer
+	queued   bool   // the connection is in its Mux's queue of STOPs
 
-	timer    timer.Timer
-	progress bool // since the timer was set
-	tries    int  // timeouts without progress
+	timer    timer.Timer // the retransmission timer, for STOPs and for messages
+	progress bool        // the peer has confirmed something since the timer was set
+	tries    int         // timeouts in a row without progress; each doubles the next
 }
 
+// unconfirmed reports whether the peer has yet to echo our latest change of state.
 func (st *stopState) unconfirmed() bool { return st.echoed < st.mustEcho }
 
-// queueStop has a STOP leave with the next feedback.
+// queueStop makes a STOP leave with the session's next feedback, which may be delayed.
 func (c *Conn) queueStop() {
 	if c.mux == nil {
 		return
@@ -48,12 +52,14 @@ func (c *Conn) sendReliably(copies int) {
 	}
 }
 
+// sendStopNow makes a STOP leave with the next flush, on so many paths.
 func (c *Conn) sendStopNow(copies int) {
 	c.queueStop()
 	c.mux.sendNow(copies)
 }
 
-// nextStop describes the connection. The result is valid until the next call.
+// nextStop returns a STOP with the connection's current state. It is valid until the next call
+// on any connection of the endpoint.
 func (c *Conn) nextStop() *framing.Stop {
 	f, in, u := &c.env.stop, &c.in, &c.unordered
 	*f = framing.Stop{
@@ -81,7 +87,7 @@ func (c *Conn) nextStop() *framing.Stop {
 // stopSent notes that the result of nextStop is on its way.
 func (c *Conn) stopSent(now time.Duration) {
 	if c.stops.serial == 0 {
-		c.in.advertised = c.in.limit // the peer sends nothing before it has had a STOP
+		c.in.advertised = c.in.limit // The peer cannot send before it has learned some limit.
 	}
 	c.stops.serial++
 	c.stops.queued = false
@@ -91,6 +97,7 @@ func (c *Conn) stopSent(now time.Duration) {
 	}
 }
 
+// onStop applies a STOP from the peer, unless it is out of date or echoes one that we never sent.
 func (c *Conn) onStop(f *framing.Stop) {
 	st := &c.stops
 	if f.Serial <= st.seen || f.Echo > st.serial {
@@ -103,7 +110,8 @@ func (c *Conn) onStop(f *framing.Stop) {
 		c.onGone()
 		return
 	}
-	// An echo says nothing of open messages, so it must not undo their backoff.
+	// The awaited echo counts as progress only if no message is open. A peer that refuses a
+	// message still echoes, and that must not reset the backoff.
 	if st.unconfirmed() && f.Echo >= st.mustEcho && !c.sending() {
 		st.progress = true
 	}
@@ -119,8 +127,10 @@ func (c *Conn) onStop(f *framing.Stop) {
 		c.onUnorderedStop(f)
 	}
 	if f.Flags&framing.FlagAsk != 0 {
+		// The peer asks when it has room again. Messages that arrived in full and are still
+		// open were refused, so they are tried again now.
 		for m := range c.openMessages {
-			if m.need == 0 { // it arrived and was refused; there may be room now
+			if m.need == 0 {
 				m.resend()
 			}
 		}
@@ -142,7 +152,7 @@ func (c *Conn) onStop(f *framing.Stop) {
 // expectsStop reports whether the peer has yet to confirm a message or a change of state.
 func (c *Conn) expectsStop() bool { return c.stops.unconfirmed() || c.sending() }
 
-// armTimer starts the timer that notices a STOP which never came.
+// armTimer starts the retransmission timer, unless it is running.
 func (c *Conn) armTimer(now time.Duration) {
 	if !c.stops.timer.IsSet() {
 		c.stops.progress = false
@@ -150,6 +160,9 @@ func (c *Conn) armTimer(now time.Duration) {
 	}
 }
 
+// onTimer repeats the STOP and the open messages, unless the peer has made progress since the
+// timer was set. Lost packets are normally repaired sooner, by loss detection. This timer is for
+// what that cannot see: a lost STOP, or a message that the peer refused.
 func (c *Conn) onTimer(now time.Duration) {
 	st := &c.stops
 	if !c.expectsStop() {
