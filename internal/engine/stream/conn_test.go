@@ -146,3 +146,42 @@ func TestGoneConfirmsOnlyAStreamThatHasArrived(t *testing.T) {
 		})
 	}
 }
+
+func TestCancelledMessageFreesItsDecoderWhenTheOneBeforeItArrives(t *testing.T) {
+	client, server := newEnds(t)
+	c, s := client.connect()
+	first, _ := c.SendMessage(text(1))
+	second, _ := c.SendMessage(text(5000))
+	m := client.start()
+	client.send(client.start(), 1)
+	second.Cancel()
+	client.talk()
+	assert.ErrorIs(t, second.Err(), stream.ErrBrokenPipe)
+	assert.EqualValues(t, 5000+stream.DecoderCost, server.share.Used())
+
+	client.deliver(m)
+	client.talk()
+	assert.True(t, first.Done())
+	got, _ := s.ReceiveMessage()
+	assert.Equal(t, text(1), got)
+	assert.Zero(t, client.env.Budget.Used()+server.env.Budget.Used())
+}
+
+func TestDecodedMessagesBehindAGapStillFillTheSendWindow(t *testing.T) {
+	client, server := newEnds(t)
+	c, s := client.connect()
+	client.write(c, text(1))
+	first := client.start()
+	for range 127 {
+		client.write(c, text(1))
+		client.deliver(client.start())
+	}
+	client.talk()
+	client.write(c, text(1))
+	require.Empty(t, client.ready)
+
+	client.deliver(first)
+	client.talk()
+	client.deliver(client.start())
+	assert.Len(t, server.read(s), 129)
+}
