@@ -44,12 +44,14 @@ func (s *Session) expiry() time.Duration {
 }
 
 // Leave ends the session, and tells the peer on a few paths.
-func (s *Session) Leave(now time.Duration) {
+func (s *Session) Leave(now time.Duration) { s.leave(now, ErrReset) }
+
+func (s *Session) leave(now time.Duration, cause error) {
 	for _, share := range s.PathManager.Best(stream.CloseCopies, 0) {
 		h := framing.Header{Type: framing.TypeReset, ID: s.ID, Instance: s.ep.instance}
 		s.ep.SendBare(s.paths[share.Slot].Route, &h, framing.HelloSize)
 	}
-	s.End(now, ErrReset)
+	s.End(now, cause)
 }
 
 // End fails every connection with err and removes the session.

@@ -235,6 +235,10 @@ func (s *Session) flush(now time.Duration) {
 		s.End(now, cause)
 		return
 	}
+	if s.PathManager.MTUTooSmall(now) {
+		s.leave(now, pathmgr.ErrMTU)
+		return
+	}
 	out := &s.ep.out
 	out.suspect = now-s.PathManager.SilentSince > max(suspectAfter, 2*s.Timeout())
 	out.quiet = now-s.PathManager.Heard > quietAfter

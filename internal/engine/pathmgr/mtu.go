@@ -1,6 +1,7 @@
 package pathmgr
 
 import (
+	"errors"
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
@@ -9,6 +10,9 @@ import (
 
 // BasePacketSize is the UDP payload that every IPv6 path carries, in bytes.
 const BasePacketSize = 1232
+
+// ErrMTU ends a session whose paths carry small packets, but not those of BasePacketSize.
+var ErrMTU = errors.New("path MTU is too small: short packets arrive, but 1232 bytes of UDP payload do not")
 
 // packetSizes are the UDP payloads that the search tries in turn. Each above the base holds
 // the largest whole symbol under a common MTU: 1400, 1450, 1500, 4200 and 9000 (8896 in
@@ -35,6 +39,13 @@ const (
 	// both sizes nearly alike, so they do not pass for that (RFC 8899 §4.3).
 	confirmAfter    = 50 * time.Millisecond
 	blackHoleProbes = 8
+
+	// A missing packet of at most the base size is checked in the same way, beside the shortest
+	// of pings. There is no smaller size to change to, so the check is in no hurry: it begins after
+	// confirmBaseAfter, and ends the session only after the peer timeout. Packets of up to
+	// alwaysFits bytes fit in IPv4's minimum of 576, and are not checked.
+	confirmBaseAfter = time.Second
+	alwaysFits       = 548
 )
 
 // mtuSearch finds the session's packet size by probing, and needs no ICMP (§7).
@@ -44,9 +55,10 @@ type mtuSearch struct {
 	tries  int
 	nextAt time.Duration
 
-	suspect   int // the size of a missing packet; 0 once one as large has arrived
+	suspect   int           // the size of a missing packet; 0 once one as large has arrived
+	since     time.Duration // when it went missing, or when a probe of the base size last arrived
 	confirmAt time.Duration
-	controls  int // probes of the base size that have arrived since
+	controls  int // smaller probes that have arrived since
 }
 
 // PacketSize returns the UDP payload that the paths are known to carry.
@@ -61,7 +73,9 @@ func (s *mtuSearch) onAcked(now time.Duration, size int, trial bool) {
 		s.suspect, s.controls = 0, 0
 	case trial && size == BasePacketSize:
 		s.controls++
-		s.confirmAt = now
+		s.since, s.confirmAt = now, now
+	case trial && s.suspect <= BasePacketSize:
+		s.controls++
 	}
 	if s.tries > 0 && size == packetSizes[s.step+1] {
 		s.step++
@@ -70,15 +84,26 @@ func (s *mtuSearch) onAcked(now time.Duration, size int, trial bool) {
 }
 
 func (s *mtuSearch) onMissed(now time.Duration, size int) {
-	if s.suspect == 0 && size > BasePacketSize && size <= packetSizes[s.step] {
-		s.suspect, s.confirmAt = size, now+confirmAfter
+	switch {
+	case size > packetSizes[s.step]: // it left before the packet size fell
+	case s.suspect > BasePacketSize, s.suspect != 0 && now-s.since >= confirmBaseAfter: // a check is under way
+	case size > BasePacketSize:
+		s.suspect, s.controls, s.since, s.confirmAt = size, 0, now, now+confirmAfter
+	case size > alwaysFits && s.suspect == 0:
+		s.suspect, s.since, s.confirmAt = size, now, now+confirmBaseAfter
 	}
+}
+
+// MTUTooSmall reports that the session should end with ErrMTU.
+func (m *Manager[T]) MTUTooSmall(now time.Duration) bool {
+	s := &m.mtu
+	return s.controls >= blackHoleProbes && s.suspect <= BasePacketSize && now-s.since >= m.cfg.PeerTimeout
 }
 
 // CheckMTU returns to BasePacketSize if larger packets have stopped arriving. It then returns
 // the size that failed, and otherwise 0.
 func (m *Manager[T]) CheckMTU(now time.Duration) (failed int) {
-	if m.mtu.controls >= blackHoleProbes {
+	if m.mtu.controls >= blackHoleProbes && m.mtu.suspect > BasePacketSize {
 		failed, m.mtu = m.mtu.suspect, mtuSearch{nextAt: now}
 	}
 	return failed
@@ -91,9 +116,16 @@ func (m *Manager[T]) probeMTU(now time.Duration) time.Duration {
 	case m.Silent():
 		return timer.Never
 	case s.suspect != 0:
+		if s.suspect > BasePacketSize && now-s.since > confirmBaseAfter+2*timeout {
+			s.suspect, s.controls = BasePacketSize, 0 // probes of that size do not arrive either
+		}
 		if now >= s.confirmAt {
+			control := BasePacketSize
+			if s.suspect <= BasePacketSize {
+				control = 0
+			}
 			m.sendTrials(now, s.suspect)
-			m.sendTrials(now, BasePacketSize)
+			m.sendTrials(now, control)
 			s.confirmAt = now + max(2*timeout, 4*confirmAfter)
 		}
 		return s.confirmAt
