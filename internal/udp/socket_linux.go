@@ -3,7 +3,6 @@
 package udp
 
 import (
-	"cmp"
 	"errors"
 	"net/netip"
 	"os"
@@ -144,18 +143,17 @@ func duplicate(file *os.File) (fd int, err error) {
 }
 
 func (s *Socket) configureWildcard() error {
-	if s.family == only4 {
-		return s.setOption(unix.IPPROTO_IP, unix.IP_PKTINFO, 1)
+	if s.family != only4 && s.adopts == nil { // an adopted socket is bound, so its families are fixed
+		v6only := 0
+		if s.family == only6 {
+			v6only = 1
+		}
+		if err := s.setOption(unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, v6only); err != nil {
+			return err
+		}
 	}
-	if s.adopts != nil { // it is bound, and so its families are fixed
-		return s.setOption(unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1)
-	}
-	v6only := 0
-	if s.family == only6 {
-		v6only = 1
-	}
-	// IPV6_RECVPKTINFO covers a dual-stack socket's IPv4 packets too.
-	return cmp.Or(s.setOption(unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, v6only), s.setOption(unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1))
+	// gVisor needs both options on a dual-stack socket.
+	return ipOption{unix.IP_PKTINFO, unix.IPV6_RECVPKTINFO}.set(s.fd, s.family, 1)
 }
 
 func (s *Socket) close() error {
