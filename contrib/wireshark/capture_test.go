@@ -37,7 +37,7 @@ func record(t *testing.T, l net.Listener, traffic func()) (file string) {
 	var said []string
 	for lines := bufio.NewScanner(stderr); len(said) == 0 || !strings.HasPrefix(said[len(said)-1], "File:"); {
 		if !lines.Scan() {
-			t.Skipf("may not capture on loopback: %s", said)
+			need.Met(t, "the right to capture on loopback", fmt.Errorf("the capture ended with %q", said))
 		}
 		said = append(said, lines.Text())
 	}

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cloudburst/cloudburst"
+	"github.com/cloudburst/cloudburst/internal/lab/need"
 	"github.com/cloudburst/cloudburst/internal/lab/systest/rig"
 	"github.com/cloudburst/cloudburst/internal/lab/testbed/fabric"
 	"github.com/cloudburst/cloudburst/internal/udp"
@@ -46,9 +47,8 @@ func trackedFlows(t *testing.T, what string) (n int) {
 
 func needConntrackTable(t *testing.T) {
 	needNftables(t)
-	if _, err := os.Stat("/proc/net/nf_conntrack"); err != nil {
-		t.Skip("the kernel does not show its conntrack table")
-	}
+	_, err := os.Stat("/proc/net/nf_conntrack")
+	need.Met(t, "the conntrack table", err)
 }
 
 // callEach makes one call on each connection, all at once.
