@@ -131,10 +131,10 @@ func (r *remote) sendRound(now time.Duration, b *backoff, n int, first, most tim
 	r.cl.unanswered.Forgive(now, time.Second)
 	// A load balancer may have tied the ring's ports to other backends, or to one that is gone.
 	fresh := 0
-	switch dialling := b == &r.history.dial; {
+	switch {
 	case r.waiters.state == refusedEarlier && b.rounds == 0, r.balanced && !b.early():
 		fresh = n
-	case !b.early(), dialling && now < r.history.balancedUntil:
+	case !b.early():
 		fresh = r.freshDue(now)
 	}
 	if !b.early() && len(r.sessions) == 1 {
