@@ -51,10 +51,10 @@ func (d *Dialer) Reach(ctx context.Context, addr netip.AddrPort) (release func()
 		return nil, err
 	}
 	wake := make(signal, 1)
-	approach := cl.engine.Approach(Now(), addr, wake)
+	preconnect := cl.engine.Preconnect(Now(), addr, wake)
 	cl.Flush()
-	for err == nil && !approach.Ready() {
-		if err = approach.Err(); err == nil {
+	for err == nil && !preconnect.Ready() {
+		if err = preconnect.Err(); err == nil {
 			err = cl.await(wake, nil, done)
 		}
 	}
@@ -62,7 +62,7 @@ func (d *Dialer) Reach(ctx context.Context, addr netip.AddrPort) (release func()
 	release = func() {
 		cl.Lock()
 		defer cl.Unlock()
-		approach.Close()
+		preconnect.Close()
 		d.endAttempt(cl, addr)
 	}
 	if err != nil {

@@ -378,12 +378,12 @@ type progress int
 
 func (p *progress) Changed(engine.Event) { *p++ }
 
-func TestApproachOpensNoConnection(t *testing.T) {
+func TestPreconnectOpensNoConnection(t *testing.T) {
 	for _, narrow := range []sim.Direction{sim.ToServer, sim.ToClient} {
 		w := newWorld(t, setup{client: engine.Config{FullHellos: true}})
 		w.net.Bottleneck[narrow].MTU = 1228
 		var events progress
-		a := w.client.Engine.Approach(w.Now(), serverAddr, &events)
+		a := w.client.Engine.Preconnect(w.Now(), serverAddr, &events)
 		w.client.Wake()
 		w.Run(time.Second)
 		require.False(t, a.Ready(), "large packets do not pass")

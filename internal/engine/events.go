@@ -37,7 +37,7 @@ func (s *Session) onFeedback(now, arrived time.Duration, f *framing.Feedback) {
 		}
 		s.confirmAnnouncement(p, ack)
 		p.unreachable = p.unreachable && !p.Up()
-		if p.join != nil && p.Reported(p.joinSeq) {
+		if p.join != nil && p.AckedFrom(p.joinSeq) {
 			p.join = nil
 		}
 	}

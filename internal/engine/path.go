@@ -14,8 +14,8 @@ import (
 const (
 	// BasePacketSize is the UDP payload that every path must carry, in bytes.
 	BasePacketSize = pathmgr.BasePacketSize
-	// PathProbeInterval is the least time between two reviews of a session's paths.
-	PathProbeInterval = pathmgr.ReviewInterval
+	// PathReviewInterval is the least time between two reviews of a session's paths.
+	PathReviewInterval = pathmgr.ReviewInterval
 
 	// A session has InitialPaths at first, and busyPaths after growAfter bytes of symbols.
 	// Ports hash unevenly: eight miss one of four spines 38 times in a hundred, and sixteen
@@ -99,7 +99,7 @@ func (s *Session) PathsToReplace(now time.Duration) paths.Mask {
 	bad, allDown := s.PathManager.Bad(now), s.PathManager.AllPathsDown()
 	for p := range s.Paths {
 		// On a new route, the peer's opinion and the silence may still be about the route that held it before.
-		settled := now-p.Routed > 4*(PathProbeInterval+s.Timeout())
+		settled := now-p.Routed > 4*(PathReviewInterval+s.Timeout())
 		if p.unreachable || settled && (allDown || paths.Mask(s.peerBad).Has(p.Slot)) {
 			bad |= 1 << p.Slot
 		}

@@ -112,10 +112,10 @@ func (s *session) directSlots() (slots paths.Mask) {
 }
 
 // moved reports that the session lives on its direct address.
-func (s *session) moved() bool { return s.rerouted && s.direct() != nil || s.evacuating() }
+func (s *session) moved() bool { return s.rerouted && s.direct() != nil || s.migrating() }
 
-// evacuating reports that all paths should move to the direct address.
-func (s *session) evacuating() bool { return s.direct() != nil && s.direct().use == exclusive }
+// migrating reports that all paths should move to the direct address.
+func (s *session) migrating() bool { return s.direct() != nil && s.direct().use == exclusive }
 
 // replaceable returns the paths whose slots a port to the validated address may take, and
 // how many paths that address lacks besides.
@@ -131,7 +131,7 @@ func (d *directAddress) replaceable(now time.Duration) (slots paths.Mask, lackin
 func (d *directAddress) wanted(now time.Duration) int {
 	s := d.session
 	switch {
-	case !s.used() || s.evacuating() && d != s.direct():
+	case !s.used() || s.migrating() && d != s.direct():
 		return 0
 	case d.state == validated && s.PathManager.Silent() && !s.Validating && !s.moved():
 		return 0

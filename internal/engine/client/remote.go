@@ -12,9 +12,9 @@ import (
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
 )
 
-// linger is how long sessions outlast the last connection to their address, while
+// idleSessionTime is how long sessions outlast the last connection to their address, while
 // other addresses keep the client running.
-const linger = time.Second
+const idleSessionTime = time.Second
 
 // A remote is a client's state for one dialled address. Behind that there may be many
 // instances, and it keeps a session with each that it finds.
@@ -64,7 +64,7 @@ func (r *remote) has(state sessionState) bool {
 
 // needsSession reports that callers wait, and no session can serve them.
 func (r *remote) needsSession() bool {
-	return r.waiters.approaching() || r.waiters.waiting() && !r.has(silent)
+	return r.waiters.preconnecting() || r.waiters.waiting() && !r.has(silent)
 }
 
 // addDial has a dial wait for a session.
@@ -106,7 +106,7 @@ func (r *remote) excusePause(now time.Duration) {
 // flush serves callers, sends hellos, and sets the next deadline.
 func (r *remote) flush(now time.Duration) {
 	r.excusePause(now)
-	r.due, r.reviewAt = now, now+engine.PathProbeInterval
+	r.due, r.reviewAt = now, now+engine.PathReviewInterval
 	if r.assignDials(now); r.needsSession() && r.history.dial.due(now) && r.history.dial.rounds == 0 {
 		if err := r.targets.checkRoute(r.cl.host); err != nil { // an unconnected socket would not tell
 			r.waiters.fail(err)
@@ -120,7 +120,7 @@ func (r *remote) flush(now time.Duration) {
 		r.close(now)
 		return
 	default:
-		r.closeAt = cmp.Or(r.closeAt, now+linger)
+		r.closeAt = cmp.Or(r.closeAt, now+idleSessionTime)
 		next = min(next, r.closeAt)
 	}
 	r.due = max(next, now+1)
@@ -136,7 +136,7 @@ func (r *remote) assignDials(now time.Duration) {
 		}
 	}
 	if r.has(answering) {
-		r.waiters.settleApproaches(nil)
+		r.waiters.settlePreconnects(nil)
 	}
 	if r.waiters.serve(r.open); !r.needsSession() {
 		r.waiters.restart(now + r.cl.Config.PeerTimeout)
@@ -188,7 +188,7 @@ func (r *remote) onCookie(now time.Duration, pt *port, a answer) {
 	s := r.sessions[i]
 	r.balanced = r.balanced || slices.ContainsFunc(r.sessions, func(o *session) bool { return o != s && o.PathManager.Heard >= s.foundAt })
 	pt.socket.needed = pt.socket.needed || len(r.sessions) > 1
-	if s.closing, s.rerouted = a.Closing, false; !s.evacuating() || s.PathManager.AllPathsDown() {
+	if s.closing, s.rerouted = a.Closing, false; !s.migrating() || s.PathManager.AllPathsDown() {
 		dialled := s.PathManager.Slots() &^ s.directSlots()
 		s.addPath(now, pt, a, s.badPaths(now)&dialled, dialled.Len() < r.width(s.WantedPaths()))
 	}

@@ -183,7 +183,7 @@ func (s *session) endIfUnreachable(now time.Duration) {
 
 // badPaths returns the paths that should make way for further ports.
 func (s *session) badPaths(now time.Duration) paths.Mask {
-	if s.evacuating() {
+	if s.migrating() {
 		return s.PathsToReplace(now) | s.PathManager.Slots()&^s.directSlots()
 	}
 	return s.PathsToReplace(now)

@@ -38,8 +38,8 @@ type dial struct {
 
 // waitList is the callers of one address that have no session yet.
 type waitList struct {
-	dials      []dial
-	approaches []*Approach // that are not closed
+	dials       []dial
+	preconnects []*Preconnect // that are not closed
 
 	state    waitState
 	deadline time.Duration // without any grace
@@ -47,15 +47,17 @@ type waitList struct {
 	refusals int           // ports
 }
 
-func (w *waitList) approaching() bool { return slices.ContainsFunc(w.approaches, (*Approach).waits) }
+func (w *waitList) preconnecting() bool {
+	return slices.ContainsFunc(w.preconnects, (*Preconnect).waits)
+}
 
 // waiting reports whether any caller waits, and has not given up.
 func (w *waitList) waiting() bool {
-	return w.approaching() || slices.ContainsFunc(w.dials, func(d dial) bool { return !d.conn.Done() })
+	return w.preconnecting() || slices.ContainsFunc(w.dials, func(d dial) bool { return !d.conn.Done() })
 }
 
 // holdsRemote reports that the remote must be kept for a caller, even without a connection.
-func (w *waitList) holdsRemote() bool { return len(w.approaches) > 0 || w.waiting() }
+func (w *waitList) holdsRemote() bool { return len(w.preconnects) > 0 || w.waiting() }
 
 // restart has the callers wait until the deadline, whatever has been heard so far.
 func (w *waitList) restart(deadline time.Duration) {
@@ -101,12 +103,12 @@ func (w *waitList) serve(open func(dial) bool) {
 
 func (w *waitList) fail(err error) {
 	w.serve(func(d dial) bool { d.conn.Fail(err); return true })
-	w.settleApproaches(err)
+	w.settlePreconnects(err)
 }
 
-// settleApproaches gives the approaches that wait their result. A nil error means ready.
-func (w *waitList) settleApproaches(err error) {
-	for _, a := range w.approaches {
+// settlePreconnects gives the preconnects that wait their result. A nil error means ready.
+func (w *waitList) settlePreconnects(err error) {
+	for _, a := range w.preconnects {
 		if a.waits() {
 			a.ready, a.err = err == nil, err
 			a.observer.Changed(engine.Progress)
@@ -114,34 +116,34 @@ func (w *waitList) settleApproaches(err error) {
 	}
 }
 
-// Approach finds out whether a server answers, without asking it for a
+// Preconnect finds out whether a server answers, without asking it for a
 // connection. So a dialer can try many addresses at once, and only one accepts.
-type Approach struct {
+type Preconnect struct {
 	remote   *remote
 	observer stream.Observer
 	ready    bool
 	err      error
 }
 
-// Approach starts to send hellos to the server at addr, and raises Progress when the
+// Preconnect starts to send hellos to the server at addr, and raises Progress when the
 // result is Ready or has an Err. The caller must close it.
-func (cl *Client) Approach(now time.Duration, addr netip.AddrPort, observer stream.Observer) *Approach {
-	a := &Approach{remote: cl.remote(now, addr), observer: observer}
+func (cl *Client) Preconnect(now time.Duration, addr netip.AddrPort, observer stream.Observer) *Preconnect {
+	a := &Preconnect{remote: cl.remote(now, addr), observer: observer}
 	a.remote.startWait(now)
-	a.remote.waiters.approaches = append(a.remote.waiters.approaches, a)
+	a.remote.waiters.preconnects = append(a.remote.waiters.preconnects, a)
 	return a
 }
 
 // Ready reports that a Dial would find a session. It is kept until Close.
-func (a *Approach) Ready() bool { return a.ready }
+func (a *Preconnect) Ready() bool { return a.ready }
 
 // Err returns what a Dial would have failed with, or nil.
-func (a *Approach) Err() error { return a.err }
+func (a *Preconnect) Err() error { return a.err }
 
-// Close ends the approach.
-func (a *Approach) Close() {
-	a.remote.waiters.approaches = remove(a.remote.waiters.approaches, a)
+// Close ends the preconnect.
+func (a *Preconnect) Close() {
+	a.remote.waiters.preconnects = remove(a.remote.waiters.preconnects, a)
 	a.remote.wake()
 }
 
-func (a *Approach) waits() bool { return !a.ready && a.err == nil }
+func (a *Preconnect) waits() bool { return !a.ready && a.err == nil }

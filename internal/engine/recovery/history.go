@@ -111,8 +111,8 @@ type Path[T Payload] struct {
 // NextSeq returns the sequence number for the next ack-eliciting packet.
 func (p *Path[T]) NextSeq() uint32 { return p.nextSeq }
 
-// Reported reports whether the peer has acknowledged the given packet or a later one.
-func (p *Path[T]) Reported(seq uint32) bool { return int32(p.highest-seq) >= 0 }
+// AckedFrom reports whether the peer has acknowledged the given packet or a later one.
+func (p *Path[T]) AckedFrom(seq uint32) bool { return int32(p.highest-seq) >= 0 }
 
 // covered returns how many packets at the front of p.sent are not above p.highest.
 func (p *Path[T]) covered() int { return max(0, p.sent.Len()-int(p.nextSeq-1-p.highest)) }
