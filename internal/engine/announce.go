@@ -12,7 +12,7 @@ const maxPeerFrames = 32 + wire.MaxAnnounceSize + 2*wire.MaxAddressSize
 
 // announcement is what the ends of a session have told each other of their
 // features (§8). Ours goes in every control packet until one is acknowledged. The
-// client begins, so that a released client is sent nothing new.
+// client announces first, so that an older client is never sent frames that it does not know.
 type announcement struct {
 	peer      wire.Features
 	heard     bool // the peer has announced
@@ -41,8 +41,9 @@ func (c *Config) features() wire.Features {
 	return wire.All
 }
 
-// Announce has a server answer the client's announcement, or start again with a further
-// address. The address is left out if it is not valid, or if either end does not migrate.
+// Announce has a server send its announcement, with a as one more address. It is called when
+// the client has announced, and again for each further address. The address is left out if it
+// is not valid, or if either end does not migrate.
 func (s *Session) Announce(now time.Duration, a wire.Address) {
 	s.announcement.sending = s.announcement.heard
 	for p := range s.Paths {
@@ -59,7 +60,7 @@ func (s *Session) Announce(now time.Duration, a wire.Address) {
 	}
 }
 
-// confirmAnnouncement stops it once an ACK shows that a packet with it arrived.
+// confirmAnnouncement stops sending the announcement once an ACK shows that a packet with it arrived.
 func (s *Session) confirmAnnouncement(p *Path, r *framing.Report) {
 	if !p.announced || int32(r.Highest-p.announceSeq) < 0 {
 		return

@@ -3,10 +3,11 @@
 // in fault tests and in the simulator. Nothing in it is safe for concurrent use.
 //
 // Packages client and server make endpoints of it, and own the handshake, ports
-// and admission. An endpoint has one session with each peer. This package builds packets,
-// and passes events between the parts of a session: its connections (package
-// stream), its history (recovery), its window (congestion) and its sending policy
-// (schedule). It reaches into none of them, and none of them imports it.
+// and admission. An endpoint has one session with each peer. This package builds and
+// parses a session's packets, and passes events between its parts: the connections
+// (package stream), the sending policy (schedule), the sent-packet history (recovery),
+// the paths (pathmgr), the window (congestion) and the receiver's grants (credit).
+// None of those imports it.
 //
 // The driver hands in packets and application calls, then calls Flush, and
 // calls it again at Deadline. Times are durations since any fixed origin.

@@ -108,8 +108,8 @@ func (s *Session) PathsToReplace(now time.Duration) paths.Mask {
 }
 
 // MarkUnreachable takes a path out of use because it no longer leads to the peer. It
-// reports whether that is a reason to validate the session. A path that is known to be
-// unreachable is no such reason while others may work.
+// reports whether the caller should validate the session, which is so if the path was not
+// marked before, or if all paths now are.
 func (s *Session) MarkUnreachable(now time.Duration, slot int) bool {
 	p := s.paths[slot]
 	known := p.unreachable

@@ -11,7 +11,8 @@ import (
 )
 
 // This file decides when a remote sends hellos to the dialled address (§4). They leave
-// in rounds, for one of four purposes:
+// in rounds, for one of four purposes. A dial's first round uses all ports, its next two
+// use fewPorts, and later ones use one.
 //
 //	purpose    when                         ports in a round      interval
 //	dial       callers have no session      all, fewPorts, one    10 ms, doubling to 200 ms
@@ -38,8 +39,8 @@ const (
 	// helloCost limits a client to a thousand unanswered hellos at once, and a thousand a second.
 	helloCost = time.Millisecond
 
-	// A port waits for its answer for slowAnswer. Beside a session that answers, it
-	// waits for a few timeouts, but at least quickAnswer.
+	// A port waits up to slowAnswer for its answer. If a session shows that the server is
+	// answering, the port waits only a few of that session's timeouts, but at least quickAnswer.
 	slowAnswer  = 8 * time.Second
 	quickAnswer = 100 * time.Millisecond
 
@@ -55,7 +56,8 @@ type backoff struct {
 	rounds int           // so far
 }
 
-// due reports whether a round should leave now. It starts afresh after a second without need.
+// due reports whether a round should leave now. The backoff starts again if no round has
+// been needed for a second.
 func (b *backoff) due(now time.Duration) bool {
 	if now > b.at+time.Second {
 		b.rounds = 0
@@ -92,9 +94,11 @@ func (r *remote) maintainPorts(now time.Duration) time.Duration {
 	switch {
 	case dialling:
 		b, n, most = &r.history.dial, r.dialPorts(now), maxDialInterval
-	case missing > 0 && len(waiting) > 0: // their answers may be all that is missing
+	case missing > 0 && len(waiting) > 0:
+		// The hellos that are on their way may bring all the missing paths, so we wait for them.
 		b.at = max(b.at, waiting[len(waiting)-1].lastHello()+interval)
-	case missing == 0 && down: // behind a load balancer only some ports reach the instance
+	case missing == 0 && down:
+		// Behind a load balancer only some ports reach each instance, so more sessions need more hellos.
 		b, n = &r.recovery, min(fewPorts*len(r.sessions), helloBurst)
 		interval, most = max(interval, maxDialInterval), timer.MaxBackoff
 	}
@@ -115,9 +119,11 @@ func (r *remote) dialPorts(now time.Duration) int {
 	return 1
 }
 
-// sendRound sends up to n hellos if b lets it, and returns when the next round is due. The
-// intervals double from first to most. Early rounds get a few hellos even if the client
-// has too many unanswered, so that silent servers cannot starve the others.
+// sendRound sends up to n hellos if b says that a round is due, and returns when the next
+// is. The intervals double from first to most.
+//
+// Early rounds get a few hellos even if the client has too many unanswered ones, so that
+// silent servers cannot starve the others.
 func (r *remote) sendRound(now time.Duration, b *backoff, n int, first, most time.Duration) time.Duration {
 	if !b.due(now) {
 		return b.at
@@ -130,6 +136,7 @@ func (r *remote) sendRound(now time.Duration, b *backoff, n int, first, most tim
 	r.cl.unanswered.Spend(now, time.Duration(n)*helloCost)
 	r.cl.unanswered.Forgive(now, time.Second)
 	// A load balancer may have tied the ring's ports to other backends, or to one that is gone.
+	// So after a refusal, or when the early rounds have failed, some hellos use fresh sockets.
 	fresh := 0
 	switch {
 	case r.waiters.state == refusedEarlier && b.rounds == 0, r.balanced && !b.early():
@@ -162,7 +169,7 @@ func (r *remote) freshDue(now time.Duration) int {
 }
 
 // maxSpare returns how many spare sockets the client may have before this remote gets no
-// fresh one. Half of them are kept for dials.
+// further fresh one. Half of spareSockets is reserved for the remotes whose callers wait.
 func (r *remote) maxSpare() int {
 	switch {
 	case len(r.sessions) > 1 || len(r.sessions) == 1 && r.sessions[0].state() == leaving:
@@ -173,8 +180,9 @@ func (r *remote) maxSpare() int {
 	return spareSockets / 2
 }
 
-// sendHellos opens n ports, the first so many of them fresh, to the targets that have the
-// fewest good paths. Where no further port can be had, it repeats the hellos of pending ones.
+// sendHellos sends n hellos from new ports, to the targets that have the fewest good paths.
+// Fresh says how many of those should have fresh sockets. If too few ports can be opened, it
+// repeats the hellos of the pending ones that have waited longest. For suspect, see [engine.Batch].
 func (r *remote) sendHellos(now time.Duration, n, fresh int, suspect bool) {
 	size, dialling, waiting := framing.HelloSize, r.needsSession(), r.pendingPorts()
 	if r.history.silent = r.history.silent || dialling; dialling && r.cl.Config.FullHellos {

@@ -142,7 +142,8 @@ func (s *session) onControl(now time.Duration, pt *port, h *framing.Header) {
 	}
 }
 
-// onICMPError handles an error for a path. Proven says that it is unlikely to be forged.
+// onICMPError handles an error for a path. If proven is set, the error quotes the session's
+// ID or came before the server's first packet, and may end the session without validation.
 func (s *session) onICMPError(now time.Duration, pt *port, cause error, proven bool) {
 	if s.icmpAt = now; pt.target.direct == nil {
 		s.remote.history.refuse(now, cause, s.MinRTT())
@@ -190,7 +191,7 @@ func (s *session) badPaths(now time.Duration) paths.Mask {
 }
 
 // missingPaths returns how many more ports to the dialled address the session should try.
-// One that is idle, or whose server is silent, makes do with what it has.
+// A session that is idle, or whose server is silent, tries none.
 func (s *session) missingPaths(now time.Duration) int {
 	switch {
 	case !s.used():
@@ -203,9 +204,11 @@ func (s *session) missingPaths(now time.Duration) int {
 	return s.remote.width(s.WantedPaths()) - (s.PathManager.Slots() &^ s.directSlots() &^ s.badPaths(now)).Len()
 }
 
-// keepFreshSockets is called when hellos from the ring have long gone unanswered. If the
-// instance answers only on fresh sockets, they stop counting as spare: a balancer may be
-// unable to tell this address from another that uses the ring and has the same backend.
+// keepFreshSockets is called when hellos from the ring have long gone unanswered. If all the
+// session's paths have fresh sockets, it marks those as needed, so that more can be opened.
+//
+// That happens when several dialled addresses lead to one backend. After DNAT their ports from
+// the ring would have the same four-tuple, so a load balancer may drop those of all but one.
 func (s *session) keepFreshSockets() {
 	if s.Confirmed && !slices.ContainsFunc(s.ports, func(pt *port) bool { return !slices.Contains(s.remote.cl.fresh, pt.socket) }) {
 		for _, pt := range s.ports {

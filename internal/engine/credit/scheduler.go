@@ -25,7 +25,8 @@ const (
 	// minLease is the least time for which a sender is expected to use its grant, or to send
 	// the next packet of its message.
 	minLease = 5 * time.Millisecond
-	// aging is how many times its own size may be granted to others before a backlog's turn comes.
+	// aging keeps long backlogs from starving. A backlog goes ahead of new ones once others
+	// have been granted aging times its size.
 	aging = 16
 )
 
@@ -211,7 +212,8 @@ func (g *Scheduler[T]) Credit(s *Sender[T]) (bytes int, tell bool) {
 	return g.window() / max(senders, g.requests) / segment * segment, true
 }
 
-// Told records that s has been sent the result of Credit.
+// Told records that s has been sent the result of Credit. Unlimited credit is stored as none,
+// since only limited credit is counted against the window.
 func (g *Scheduler[T]) Told(s *Sender[T], bytes int) {
 	if s.limited = bytes != wire.Unlimited; s.backlog == 0 {
 		s.credit = bytes % wire.Unlimited

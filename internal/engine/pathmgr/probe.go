@@ -26,8 +26,8 @@ const (
 	sampleEvery = 4 * BasePacketSize
 )
 
-// spendProbe takes a probe from the budget, unless that would leave less than half of it. The
-// other half is kept for the first probe of each timeout.
+// spendProbe takes a probe from the budget, and reports whether there was one. It leaves half
+// of the budget untouched, for the first probe of each timeout.
 func (m *Manager[T]) spendProbe(now time.Duration) bool { return m.spendUpTo(now, maxProbes/2) }
 
 func (m *Manager[T]) spendUpTo(now time.Duration, most time.Duration) bool {
