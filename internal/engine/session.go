@@ -93,6 +93,7 @@ func (e *Core) StartSession(now time.Duration, s *Session, owner Owner, id uint6
 	net := &s.history.Measurements
 	s.history.Init(s, rtt, e.Config.SeqOrigin)
 	s.PathManager.Init(now, &s.history, s, pathmgr.Config{PeerTimeout: e.Config.PeerTimeout, Client: e.instance == 0, Alarm: &e.alarm})
+	net.DeliveredAt = now // the handshake has just shown that the network works
 	s.congestion.Init(now, net)
 	s.risk = schedule.Risk{Net: net, Alarm: &e.alarm, Always: e.Config.AlwaysRepair || e.Config.Burst != nil}
 	newPolicy := schedule.NewAdaptive
@@ -266,7 +267,7 @@ func (s *Session) updateSender(now time.Duration) time.Duration {
 	h := &s.history
 	h.Backlogged = s.congestion.Backlogged()
 	next := h.DetectLoss(now)
-	h.RTT.AckDelay = s.ackDelay(s.risk.Loss(now) == 0)
+	h.RTT.AckDelay = s.ackDelay(!s.risk.High(now))
 	if round, ok := h.EndRound(now); ok {
 		s.congestion.OnRound(now, &round)
 	}

@@ -89,7 +89,7 @@ func (h *History[T]) acknowledge(now time.Duration, sent *sentPacket[T], e *Even
 		p.Marked()
 	}
 	if sent.HasPayload() {
-		h.Delivered += uint64(sent.Size)
+		h.Delivered, h.DeliveredAt = h.Delivered+uint64(sent.Size), now
 		h.Loss = smooth(h.Loss, false)
 		if r.Acked += int(sent.Size); e.Marked {
 			r.Marked, r.MarkedSentAt = r.Marked+int(sent.Size), max(r.MarkedSentAt, sent.time)

@@ -17,10 +17,11 @@ const (
 // Measurements is what a History knows of the network now. Bytes are those of the UDP
 // payloads of packets with data.
 type Measurements struct {
-	RTT       RTT
-	InFlight  int     // bytes
-	Delivered uint64  // bytes ever acknowledged
-	Loss      float64 // the recent fraction of packets lost on paths that otherwise work
+	RTT         RTT
+	InFlight    int           // bytes
+	Delivered   uint64        // bytes ever acknowledged
+	DeliveredAt time.Duration // when the last of them was
+	Loss        float64       // the recent fraction of packets lost on paths that otherwise work
 
 	rate float64
 }
@@ -31,7 +32,7 @@ func (m *Measurements) DeliveryRate() float64 { return cmp.Or(m.rate, initialRat
 // sampleRate takes the bytes that were acknowledged while one packet was in flight.
 func (m *Measurements) sampleRate(bytes uint64, elapsed time.Duration) {
 	if bytes >= minRateSample {
-		m.rate = max(float64(bytes)/max(elapsed, time.Microsecond).Seconds(), m.DeliveryRate()*(1-1.0/64))
+		m.rate = max(float64(bytes)/max(elapsed, time.Microsecond).Seconds(), m.rate*(1-1.0/64))
 	}
 }
 

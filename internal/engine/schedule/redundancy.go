@@ -12,6 +12,8 @@ const (
 	// longRTT is the round trip from which a loss takes so long to repair that every message
 	// gets repairs in advance.
 	longRTT = 2 * time.Millisecond
+	// staleAfter is how long a session trusts paths that carry no data.
+	staleAfter = time.Second
 	// minRisk is added to the measured loss rate, which rests on few packets. A measured rate
 	// under an eighth of it counts as none.
 	minRisk = 0.01
@@ -30,11 +32,16 @@ type Risk struct {
 	Always bool // never trust the paths
 }
 
+// High reports whether the session has reason to expect a costly loss: the round trip is long,
+// or this session or another of the endpoint has lately seen loss.
+func (r *Risk) High(now time.Duration) bool {
+	return r.Net.Loss >= minRisk/8 || r.Alarm.On(now) || r.Net.RTT.Min() >= longRTT || r.Always
+}
+
 // Loss returns the fraction of packets that repairs should cover. It is 0 while the session
-// trusts its paths: the round trip is short, none of its own packets has lately been lost,
-// and no other session of the endpoint has lately seen loss.
+// trusts its paths: the risk is not High, and data has lately got through.
 func (r *Risk) Loss(now time.Duration) float64 {
-	if r.Net.Loss < minRisk/8 && !r.Alarm.On(now) && r.Net.RTT.Min() < longRTT && !r.Always {
+	if !r.High(now) && now-r.Net.DeliveredAt < staleAfter {
 		return 0
 	}
 	return min(r.Net.Loss+minRisk, maxRisk)
