@@ -90,11 +90,28 @@ func (m *Manager[T]) onTimeout(now time.Duration) {
 	oldest, priority := m.history.Outstanding()
 	for i := 0; i < probes && (i == 0 && m.spendUpTo(now, maxProbes) || m.spendProbe(now)); i++ {
 		p := m.nextToProbe(!m.Silent())
-		if m.Silent() || !oldest.Open() || !p.Up() || !m.sender.Retry(now, oldest, p.Slot) {
-			m.sender.Ping(now, Ping{Slot: p.Slot, ImmediateAck: true, Priority: priority})
+		symbol := !m.Silent() && oldest.Open() && p.Up()
+		if symbol && m.sender.Retry(now, oldest, p.Slot) {
+			continue
 		}
+		if symbol && m.timeouts == 1 {
+			// The network has no room for a symbol, so the likely cause is congestion. One ping
+			// behind the missing packet shows that. Pings on other paths would take its path down.
+			p, probes = m.fullestPath(), 1
+		}
+		m.sender.Ping(now, Ping{Slot: p.Slot, ImmediateAck: true, Priority: priority})
 	}
 	m.timerStart = now
+}
+
+// fullestPath returns the path with the most in flight.
+func (m *Manager[T]) fullestPath() (fullest *recovery.Path[T]) {
+	for _, p := range m.history.Paths {
+		if fullest == nil || p.InFlight > fullest.InFlight {
+			fullest = p
+		}
+	}
+	return fullest
 }
 
 // nextToProbe returns the paths in turn. If preferIdle is set, it prefers one that is up and has nothing
