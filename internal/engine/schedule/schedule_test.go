@@ -171,14 +171,15 @@ func TestRepairsFollowTheRisk(t *testing.T) {
 		set     func(*sender)
 		k, sent int
 	}{
-		"trusted paths":        {func(*sender) {}, 1, 1},
-		"many packets":         {func(*sender) {}, 64, 65},
-		"loss long ago":        {func(s *sender) { s.history.Loss = 0.001 }, 1, 1},
-		"own loss":             {func(s *sender) { s.history.Loss = 0.01 }, 1, 2},
-		"heavy loss":           {func(s *sender) { s.history.Loss = 0.2 }, 16, 27},
-		"another session":      {func(s *sender) { s.risk.Alarm.Raise(0) }, 1, 2},
-		"quiet after an alarm": {func(s *sender) { s.risk.Alarm.Raise(-time.Second) }, 1, 1},
-		"a long round trip":    {func(s *sender) { s.risk.Net = longPath() }, 1, 2},
+		"trusted paths":         {func(*sender) {}, 1, 1},
+		"many packets":          {func(*sender) {}, 64, 65},
+		"loss long ago":         {func(s *sender) { s.history.Loss = 0.001 }, 1, 1},
+		"own loss":              {func(s *sender) { s.history.Loss = 0.01 }, 1, 2},
+		"heavy loss":            {func(s *sender) { s.history.Loss = 0.2 }, 16, 27},
+		"another session":       {func(s *sender) { s.risk.Alarm.Raise(0) }, 1, 2},
+		"quiet after an alarm":  {func(s *sender) { s.risk.Alarm.Raise(-time.Second) }, 1, 1},
+		"a second without data": {func(s *sender) { s.history.DeliveredAt = -time.Second }, 1, 2},
+		"a long round trip":     {func(s *sender) { s.risk.Net = longPath() }, 1, 2},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newSender(t, schedule.NewAdaptive)
