@@ -26,7 +26,6 @@ type Conn struct {
 	network       dial.Network
 	local, remote net.Addr
 	release       func(*Conn) // tells the listener or dialer of Close, under the driver's lock
-	accepted      bool        // by a listener; false if dialled
 	timeouts      reportedTimeouts
 }
 

@@ -152,7 +152,7 @@ func (h serverHost) Admit(ec *engine.Conn) (port uint16, ok bool) {
 	return l.queue.Add(route.Remote.Addr(), func(remote netip.AddrPort) net.Conn {
 		c, bound := wrapConn(h.NewConn(ec), l.network), addrPort(l.addr)
 		local := netip.AddrPortFrom(cmp.Or(route.Local, bound.Addr()), bound.Port())
-		c.local, c.remote, c.release, c.accepted = l.network.Addr(local), l.network.Addr(remote), l.release, true
+		c.local, c.remote, c.release = l.network.Addr(local), l.network.Addr(remote), l.release
 		return c
 	})
 }
