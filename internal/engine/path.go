@@ -17,7 +17,8 @@ const (
 	// PathReviewInterval is the least time between two reviews of a session's paths.
 	PathReviewInterval = pathmgr.ReviewInterval
 
-	// A session has InitialPaths at first, and busyPaths after growAfter bytes of symbols.
+	// InitialPaths is how many paths a session has at first. It has busyPaths after growAfter
+	// bytes of symbols.
 	// Ports hash unevenly: eight miss one of four spines 38 times in a hundred, and sixteen
 	// 4 times.
 	InitialPaths = 8
