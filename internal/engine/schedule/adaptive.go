@@ -16,7 +16,7 @@ const (
 	maxWidth = 16
 	// batchTime is the shortest time for which a GSO batch should occupy the link. On a fast
 	// link, shorter batches cost more in system calls than the use of more paths gains.
-	batchTime = 48 * time.Microsecond
+	batchTime = 128 * time.Microsecond
 	// minBatches is the fewest batches that all packets in flight should make up.
 	minBatches = 8
 	// bundleTime is the longest time for which a bundle should occupy the link, since its first
