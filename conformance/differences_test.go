@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/cloudburst/cloudburst"
+	"github.com/cloudburst/cloudburst/internal/errno"
 	"github.com/cloudburst/cloudburst/internal/lab/relay"
 )
 
@@ -77,7 +78,7 @@ func TestDroppedListenerKeepsItsPort(t *testing.T) {
 	address, dropped := l.Addr().String(), weak.Make(l.(*cloudburst.Listener))
 	runtime.GC()
 	_, err = cloudburst.Listen("tcp", address)
-	require.ErrorIs(t, err, syscall.EADDRINUSE)
+	require.True(t, errno.Is(err, syscall.EADDRINUSE), "got %v", err)
 	require.NoError(t, dropped.Value().Close())
 }
 

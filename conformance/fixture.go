@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/cloudburst/cloudburst/internal/errno"
 )
 
 const (
@@ -180,7 +182,7 @@ func closeWrite(t *testing.T, c net.Conn) error {
 // crypto/tls use type assertions, and that it is a timeout only if cause is.
 func requireOpError(t *testing.T, err error, op string, cause error) {
 	t.Helper()
-	require.ErrorIs(t, err, cause)
+	require.True(t, errno.Is(err, cause), "got %v, want %v", err, cause)
 	require.IsType(t, &net.OpError{}, err)
 	var opErr *net.OpError
 	require.ErrorAs(t, err, &opErr)
@@ -196,7 +198,7 @@ func requireOpError(t *testing.T, err error, op string, cause error) {
 func requireBroken(t *testing.T, err error) {
 	t.Helper()
 	cause := syscall.EPIPE
-	if errors.Is(err, syscall.ECONNRESET) {
+	if errno.Is(err, syscall.ECONNRESET) {
 		cause = syscall.ECONNRESET
 	}
 	requireOpError(t, err, "write", cause)

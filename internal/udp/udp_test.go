@@ -15,6 +15,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
+
+	"github.com/cloudburst/cloudburst/internal/errno"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -235,9 +237,7 @@ func TestBadArguments(t *testing.T) {
 	assert.ErrorAs(t, err, &addrErr)
 	_, err = p.Listen("udp", server.LocalAddr())
 	require.Error(t, err)
-	if runtime.GOOS != "windows" {
-		assert.ErrorIs(t, err, syscall.EADDRINUSE)
-	}
+	assert.True(t, errno.Is(err, syscall.EADDRINUSE), "got %v", err)
 
 	dropped, err := server.Send([]Batch{
 		{Data: []byte("nowhere"), Segment: 4},

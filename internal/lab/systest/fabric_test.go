@@ -58,6 +58,9 @@ func TestMTUFallsMidTransfer(t *testing.T) {
 				address := echoOnB1(t, f)
 				rig.Within(t, time.Second, func() time.Duration {
 					require.NoError(t, f.SetMTU(tc.from, true))
+					for _, h := range []fabric.Host{fabric.A1, fabric.B1} {
+						on(t, f, h, "ip", "route", "flush", "cache") // of the MTU that an earlier attempt left
+					}
 					c := rig.Dial(t, new(cloudburst.Dialer), address)
 					require.LessOrEqual(t, c.(*cloudburst.Conn).Stats().MTU, 1280, "it must start safe")
 					callUntil(t, c, "the MTU is found", func(s cloudburst.Stats) bool { return s.MTU > tc.from*95/100 })

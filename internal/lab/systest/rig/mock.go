@@ -14,6 +14,7 @@ import (
 
 	"github.com/cloudburst/cloudburst"
 	"github.com/cloudburst/cloudburst/framing"
+	"github.com/cloudburst/cloudburst/internal/errno"
 )
 
 // BothFamilies is the only name that the tests' DNS server knows. It has the
@@ -128,7 +129,7 @@ func RequireOpError(t *testing.T, err error, op string, cause error) {
 	require.IsType(t, &net.OpError{}, err)
 	require.Equal(t, op, err.(*net.OpError).Op) //nolint:errorlint // wrapping it further would be the fault
 	if cause != nil {
-		require.ErrorIs(t, err, cause)
+		require.True(t, errno.Is(err, cause), "got %v, want %v", err, cause)
 	}
 }
 
