@@ -25,7 +25,7 @@ type Conn struct {
 	engine        *engine.Conn    // the protocol state of conn, guarded by the driver's lock
 	network       dial.Network
 	local, remote net.Addr
-	release       func(*Conn) // tells the listener or dialer of Close, under the driver's lock
+	release       func(*Conn) // tells the listener or dialer of Close
 	timeouts      reportedTimeouts
 }
 
@@ -85,8 +85,6 @@ func (c *Conn) Write(p []byte) (int, error) {
 func (c *Conn) Close() error {
 	err := c.conn.Close()
 	if !errors.Is(err, net.ErrClosed) {
-		c.driver.Lock()
-		defer c.driver.Unlock()
 		c.release(c)
 	}
 	return c.opError("close", err)

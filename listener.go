@@ -67,7 +67,7 @@ func (lc *ListenConfig) Listen(ctx context.Context, network, address string) (ne
 		if err == nil {
 			return l, nil
 		}
-		if addr.Port() != 0 || !lc.Fallback || try == bindTries {
+		if addr.Port() != 0 || !lc.Fallback || !driver.BindFailed(err) || try == bindTries {
 			return fail(n.Addr(addr), err)
 		}
 	}
@@ -213,9 +213,7 @@ func (l *Listener) Close() error {
 	for _, conn := range waiting {
 		l.discard(conn)
 	}
-	if l.queue.Unused() {
-		l.awaitPort()
-	}
+	l.awaitPort()
 	return nil
 }
 
@@ -252,19 +250,22 @@ func (l *Listener) discard(conn net.Conn) {
 	l.queue.Release(addrPort(c.remote))
 }
 
-// release hears of a connection's Close. It may let go of the driver's lock for a while.
+// release hears of a connection's Close.
 func (l *Listener) release(c *Conn) {
-	if l.queue.Release(addrPort(c.remote)); l.queue.Unused() && c.engine.Unacked() == 0 {
-		c.driver.Unlock()
-		defer c.driver.Lock()
+	l.queue.Release(addrPort(c.remote))
+	c.driver.Lock()
+	delivered := c.engine.Unacked() == 0
+	c.driver.Unlock()
+	if delivered {
 		l.awaitPort()
 	}
 }
 
 // awaitPort gives the peers a moment to confirm the last closes, so that the caller
-// finds the port free. It does not wait for a peer that has stopped answering.
+// finds the port free. It does not wait while the listener or a connection is open, nor
+// for a peer that has stopped answering.
 func (l *Listener) awaitPort() {
-	if l.server.Stalled() {
+	if !l.queue.Unused() || l.server.Stalled() {
 		return
 	}
 	select {

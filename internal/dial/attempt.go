@@ -36,9 +36,9 @@ func (r result) discard() {
 	}
 }
 
-// startBy makes sure that the first try starts no later than at.
+// startBy makes sure that the first try starts no later than at. The attempt may be nil.
 func (a *attempt) startBy(at time.Time) {
-	if a.tries == 0 && (a.startAt.IsZero() || at.Before(a.startAt)) {
+	if a != nil && a.tries == 0 && (a.startAt.IsZero() || at.Before(a.startAt)) {
 		a.startAt = at
 	}
 }

@@ -48,7 +48,7 @@ type race struct {
 // candidate is one address in a race.
 type candidate struct {
 	addr          netip.AddrPort
-	next          *candidate // nil for the last
+	next          *attempt // the first of the next address; nil for the last
 	udp, tcp      attempt
 	first, second *attempt // the same, by preference; second starts only in a race of both
 	started, over bool
@@ -64,7 +64,7 @@ func newRace(d *Dialer, n Network, addrs []netip.AddrPort, trace *httptrace.Clie
 			c.first, c.second = &c.tcp, &c.udp
 		}
 		if r.candidates = append(r.candidates, c); i > 0 {
-			r.candidates[i-1].next = c
+			r.candidates[i-1].next = c.first
 		}
 	}
 	return r
@@ -156,7 +156,7 @@ func (r *race) start(now time.Time, c *candidate, a *attempt) {
 		if r.both {
 			c.second.startBy(now.Add(protocolDelay))
 		}
-		c.startNextBy(now.Add(addressDelay))
+		c.next.startBy(now.Add(addressDelay))
 	}
 	a.start(r.wake, func(ctx context.Context) (res result) {
 		if a == &c.udp {
@@ -166,12 +166,6 @@ func (r *race) start(now time.Time, c *candidate, a *attempt) {
 		}
 		return res
 	})
-}
-
-func (c *candidate) startNextBy(at time.Time) {
-	if c.next != nil {
-		c.next.first.startBy(at)
-	}
 }
 
 // collect acts on the tries of c that have ended. An error ends the race.
@@ -233,7 +227,7 @@ func (r *race) fail(c *candidate, a *attempt, err error) {
 		c.second.startBy(now)
 		return
 	}
-	c.startNextBy(now)
+	c.next.startBy(now)
 	switch {
 	case !r.both && a.err != nil:
 		r.finish(c, a.err)

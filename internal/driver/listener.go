@@ -61,7 +61,7 @@ type Listener struct {
 func Listen(cfg ListenConfig) (*Listener, error) {
 	// The kernel is asked first: a group of ours may be in another network namespace.
 	l, err := listenAfresh(cfg)
-	if call, ok := errors.AsType[*os.SyscallError](err); !ok || call.Syscall != "bind" || cfg.Socket != nil {
+	if !BindFailed(err) || cfg.Socket != nil {
 		return l, err
 	}
 	g := lockVacantGroup(&cfg)
@@ -70,6 +70,12 @@ func Listen(cfg ListenConfig) (*Listener, error) {
 	}
 	defer g.mu.Unlock()
 	return g.listen(cfg)
+}
+
+// BindFailed reports whether err comes from binding a socket, and not from Control, say.
+func BindFailed(err error) bool {
+	call, ok := errors.AsType[*os.SyscallError](err)
+	return ok && call.Syscall == "bind"
 }
 
 // listenAfresh starts a listener in a new group.

@@ -126,7 +126,7 @@ func TestControlThatMisbehavesFailsOnlyItsOwnCall(t *testing.T) {
 			broken.Store(true)
 			_, err := d.DialContext(rig.Context(t), "tcp", second.Addr().String())
 			require.ErrorContains(t, err, want)
-			_, err = (&cloudburst.ListenConfig{Control: control}).Listen(t.Context(), "tcp", "127.0.0.1:0")
+			_, err = (&cloudburst.ListenConfig{Config: fallback, Control: control}).Listen(t.Context(), "tcp", "127.0.0.1:0")
 			require.ErrorContains(t, err, want)
 			require.NoError(t, rig.Call(open, 100_000))
 
@@ -146,4 +146,17 @@ func TestControlErrorIsNotHiddenByAClosedListenersPort(t *testing.T) {
 	lc := cloudburst.ListenConfig{Control: func(string, string, syscall.RawConn) error { return syscall.EPERM }}
 	_, err := lc.Listen(t.Context(), "tcp", k.Listener.Addr().String())
 	rig.RequireOpError(t, err, "listen", syscall.EPERM)
+}
+
+func TestListenDoesNotRetryAfterControlsError(t *testing.T) {
+	var networks []string
+	lc := cloudburst.ListenConfig{Config: fallback, Control: func(network, _ string, _ syscall.RawConn) error {
+		if networks = append(networks, network); network == "tcp4" {
+			return syscall.EPERM
+		}
+		return nil
+	}}
+	_, err := lc.Listen(t.Context(), "tcp", "127.0.0.1:0")
+	rig.RequireOpError(t, err, "listen", syscall.EPERM)
+	require.Equal(t, []string{"udp4", "tcp4"}, networks)
 }
