@@ -41,30 +41,38 @@ func portOf(fd int) int {
 	return 0
 }
 
-// priorities returns the SO_PRIORITY of each socket of this process that has one of the ports.
-func priorities(t *testing.T, ports map[int]bool) (found []int) {
+type typedPort struct{ socketType, number int }
+
+func udpPort(number uint16) typedPort { return typedPort{unix.SOCK_DGRAM, int(number)} }
+func tcpPort(number uint16) typedPort { return typedPort{unix.SOCK_STREAM, int(number)} }
+
+// optionValues returns an option's value on each socket of this process that has one of the ports.
+func optionValues(t *testing.T, name int, ports map[typedPort]bool) (values []int) {
 	entries, err := os.ReadDir("/proc/self/fd")
 	require.NoError(t, err)
 	for _, e := range entries {
 		fd, _ := strconv.Atoi(e.Name())
-		if p, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PRIORITY); err == nil && ports[portOf(fd)] {
-			found = append(found, p)
+		port := portOf(fd)
+		socketType, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TYPE)
+		value, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, name)
+		if ports[typedPort{socketType, port}] && portOf(fd) == port { // and so fd is still the same socket
+			values = append(values, value)
 		}
 	}
-	return found
+	return values
 }
 
 func TestControlReachesEverySocket(t *testing.T) {
-	const priority = 3
-	control := setOption(unix.SO_PRIORITY, priority)
+	const option = unix.SO_OOBINLINE // it needs no privilege, and accepted sockets inherit it
+	control := setOption(option, 1)
 	l, err := (&cloudburst.ListenConfig{Config: fallback, Control: control}).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	defer l.Close()
-	public, ports := rig.AddrPort(l.Addr()).Port(), make(map[int]bool)
+	public, ports := rig.AddrPort(l.Addr()).Port(), make(map[typedPort]bool)
 	check := func() {
-		found := priorities(t, ports)
+		found := optionValues(t, option, ports)
 		require.NotEmpty(t, found)
-		require.Subset(t, []int{priority}, found)
+		require.NotContains(t, found, 0)
 	}
 
 	k := &rig.Link{Listener: l.(*cloudburst.Listener)}
@@ -74,15 +82,16 @@ func TestControlReachesEverySocket(t *testing.T) {
 		k.Server = rig.Accept(t, l).(*cloudburst.Conn)
 	}
 	k.Dialer.SetTCPOnly(true)
-	ports[int(rig.AddrPort(rig.Dial(t, k.Dialer, l.Addr().String()).LocalAddr()).Port())] = true
-	ports[int(public)] = true
+	ports[tcpPort(rig.AddrPort(rig.Dial(t, k.Dialer, l.Addr().String()).LocalAddr()).Port())] = true
+	ports[udpPort(public)], ports[tcpPort(public)] = true, true
+	rig.Accept(t, l)
 	check()
 
 	require.NoError(t, l.Close())
 	driveUntil(t, k, "the client has moved to the private port", func() bool {
 		moved := false
 		for _, p := range k.Client.Stats().Paths {
-			ports[int(p.Local.Port())], ports[int(p.Remote.Port())] = true, true
+			ports[udpPort(p.Local.Port())], ports[udpPort(p.Remote.Port())] = true, true
 			moved = moved || p.Remote.Port() != public
 		}
 		return moved
