@@ -13,6 +13,7 @@ import (
 
 	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/errno"
 )
 
 const (
@@ -242,7 +243,7 @@ func (r *race) fail(c *candidate, a *attempt, err error) {
 
 // hostUnreachable reports whether a dial's error is about the host, not the port.
 func hostUnreachable(err error) bool {
-	return errors.Is(err, syscall.EHOSTUNREACH) || errors.Is(err, syscall.ENETUNREACH) || errors.Is(err, syscall.EACCES)
+	return errno.Is(err, syscall.EHOSTUNREACH) || errno.Is(err, syscall.ENETUNREACH) || errno.Is(err, syscall.EACCES)
 }
 
 // begin tells httptrace of an address that is about to be tried.

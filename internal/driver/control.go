@@ -44,7 +44,7 @@ func GuardControl(control udp.Control) udp.Control {
 		}
 		overdue.Add(1)
 		go func() {
-			<-result
+			<-result //nolint:errcheck // the socket has been given up
 			overdue.Add(-1)
 		}()
 		return errControlBlocked
