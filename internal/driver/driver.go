@@ -46,7 +46,6 @@ type Driver struct {
 	queued     outbox
 	sending    bool // a flush has released mu in order to send
 	again      bool // another flush was asked for meanwhile
-	sentEarly  bool // packets have been sent under mu during this step of the engine
 	waiters    int  // calls in Cond.Wait
 	inline     inlinePoller
 	woken      int  // those that have been woken and have yet to run
@@ -120,7 +119,6 @@ func (d *Driver) stop() {
 
 // Send queues the engine's packets, to be sent at the end of the flush.
 func (d *Driver) Send(batches []engine.Batch) {
-	alone := d.woken == 0 && !d.sending && !d.sentEarly
 	for i := range batches {
 		t := &batches[i]
 		socket := d.sockets[t.Route.Socket]
@@ -142,12 +140,6 @@ func (d *Driver) Send(batches []engine.Batch) {
 			Remote: t.Route.Remote, Local: t.Route.Local, Data: data, Segment: t.Segment,
 			Class: t.Class, Quiet: t.Quiet, Suspect: t.Suspect,
 		})
-	}
-	// A batch marked Early should leave before the engine builds the rest. That means
-	// sending under the lock, so it is done once in a step, and only if nobody else would wait.
-	if n := len(batches); n > 0 && batches[n-1].Early && alone {
-		d.sentEarly = true
-		d.drain()
 	}
 }
 

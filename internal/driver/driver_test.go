@@ -175,7 +175,7 @@ func TestPuttingTheTimerOffMissesNoDeadline(t *testing.T) {
 	}
 }
 
-func TestLargeBlocksAreTakenOverAndEarlyTrainsLeaveAtOnce(t *testing.T) {
+func TestLargeBlocksAreTakenOver(t *testing.T) {
 	d, _, peer := start(t)
 	route := engine.Route{Socket: 1, Remote: peer.LocalAddr().(*net.UDPAddr).AddrPort()}
 	d.Lock()
@@ -185,8 +185,9 @@ func TestLargeBlocksAreTakenOverAndEarlyTrainsLeaveAtOnce(t *testing.T) {
 	copy(large, "large")
 	d.Send([]engine.Batch{{Route: route, Data: small[:5], Block: &small}})
 	clear(small) // still ours
-	d.Send([]engine.Batch{{Route: route, Data: large[:2], Block: &large}, {Route: route, Data: large[2:5], Block: &large, Early: true}})
+	d.Send([]engine.Batch{{Route: route, Data: large[:2], Block: &large}, {Route: route, Data: large[2:5], Block: &large}})
 	assert.Nil(t, large)
+	d.Flush()
 
 	require.NoError(t, peer.SetDeadline(time.Now().Add(waitLimit)))
 	for _, want := range []string{"small", "la", "rge"} {

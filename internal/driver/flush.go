@@ -108,7 +108,7 @@ func (d *Driver) step() {
 	if now >= d.armed {
 		d.armed = engine.Never
 	}
-	d.sentEarly, d.deferred = false, false
+	d.deferred = false
 	d.endpoint.Flush(now)
 	if !d.keep && d.endpoint.Idle() {
 		d.stop()

@@ -52,10 +52,6 @@ type Batch struct {
 	// it can drop them to keep room for others, the suspect ones first.
 	Quiet, Suspect bool
 
-	// Early, on the last batch of a Send, says that the engine has slow work to do
-	// before its next. The host may gain by sending at once.
-	Early bool
-
 	// Block points to the pooled buffer that holds Data, and that of the other
 	// batches of this Send. A host that sets *Block to nil has taken the buffer over,
 	// and may use the data until it recycles that.

@@ -9,9 +9,6 @@ import (
 // outputSize is the most bytes handed to the host at once.
 const outputSize = 2 * schedule.MaxSend
 
-// earlySize is the fewest bytes whose repairs take longer than a system call.
-const earlySize = 32 << 10
-
 // output gathers packets into batches. It holds its buffer only between a first
 // packet and the next send.
 type output struct {
@@ -49,15 +46,6 @@ func (o *output) add(route Route, packet []byte) {
 		}
 	}
 	o.batches = append(o.batches, Batch{Route: route, Data: packet, Segment: len(packet), Class: o.class, Quiet: o.quiet, Suspect: o.suspect, Block: &o.buf})
-}
-
-// sendEarly comes before repairs are computed. It lets a long burst of sources
-// travel meanwhile.
-func (o *output) sendEarly() {
-	if len(o.buf) >= earlySize {
-		o.batches[len(o.batches)-1].Early = true
-		o.send()
-	}
 }
 
 // send hands everything to the host.

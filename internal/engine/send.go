@@ -77,9 +77,6 @@ func (s *Session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 	for _, share := range shares {
 		total += share.Packets
 	}
-	if total > 1 && m.Unsent() == 0 && m.K()*size >= earlySize {
-		e.out.sendEarly() // the source symbols travel while the repairs are computed
-	}
 	// A packet with feedback stays within the base size, which is sure to fit.
 	room := BasePacketSize - m.PacketSize()
 	if !takesFeedback(m, shares[0]) || room < creditRoom {
