@@ -23,7 +23,10 @@ func TestMTUBelowTheBaseSize(t *testing.T) {
 			}
 			w.setMTU(1200) // this ends within the peer timeout, so it costs nothing
 			from.send(8000)
-			w.Run(peerTimeout - time.Second)
+			w.Run(peerTimeout - 2*time.Second)
+			before := from.Stats().PacketsSent
+			w.Run(time.Second)
+			require.Less(t, from.Stats().PacketsSent-before, uint64(50), "the sender backs off")
 			w.setMTU(1500)
 			w.transfer(from, to, 8000, 2*time.Second)
 

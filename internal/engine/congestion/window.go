@@ -55,12 +55,12 @@ func (w *window) inSlowStart() bool { return w.size < w.threshold }
 
 // onRound applies the first rule that fits the round.
 //
-// Loss leaves a sender alone that is not backlogged, unless most of a burst is lost. Its
+// Loss leaves a sender alone that is not backlogged, unless most packets are lost. Its
 // repairs cover a stray loss, and a smaller window would only spread its next message over
 // more round trips.
 func (w *window) onRound(now time.Duration, r *recovery.Round, net *recovery.Measurements, backlogged bool) {
 	w.updateAlpha(r)
-	lost := backlogged && r.Lost > 0 && (r.LostInQueue || net.Loss > lightLoss)
+	lost := (backlogged || net.Loss > 0.5) && r.Lost > 0 && (r.LostInQueue || net.Loss > lightLoss)
 	marked := r.Marked > 0 && r.MarkedSentAt >= w.cutAt
 	floor := min(minRate*roundTrip(net).Seconds(), minWindow)
 	if w.size = max(w.size, floor); net.Loss < heavyLoss {
