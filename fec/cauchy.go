@@ -1,10 +1,5 @@
 package fec
 
-import (
-	"encoding/binary"
-	"math/bits"
-)
-
 // Default returns the systematic code over GF(256). The first k symbols are
 // the parts, so a message that loses nothing costs no decoding. Any k of the
 // first k+128 symbols rebuild the message; later symbols are pseudo-random
@@ -23,41 +18,23 @@ func (cauchyCode) Encode(dst [][]byte, message []byte, first uint32) {
 		return
 	}
 	p := cut(message, commonSize(dst))
-	if p.k > 1 {
-		encodeParts(dst, p, first)
-		return
-	}
-	for _, symbol := range dst {
-		copy(symbol, message)
-	}
-}
-
-// encodeParts encodes a message of several parts. It is a function of its own because its
-// stack frame is large, and a message of one part should not make a goroutine's stack grow.
-func encodeParts(dst [][]byte, p parts, first uint32) {
-	var batch [maxBlock]repair
-	repairs := batch[:0]
+	k, firstRepair := uint32(p.k), len(dst)
 	for i, symbol := range dst {
-		index := first + uint32(i)
-		if index < uint32(p.k) {
-			copy(symbol, p.at(int(index)))
-			continue
+		if index := first + uint32(i); index < k || k == 1 {
+			copy(symbol, p.at(int(index%k)))
+		} else {
+			clear(symbol)
+			firstRepair = min(firstRepair, i)
 		}
-		row := index - uint32(p.k)
-		if row%maxBlock == 0 {
-			addRepairs(repairs, p, below(p.k))
-			repairs = repairs[:0]
-		}
-		clear(symbol)
-		repairs = append(repairs, repair{row, symbol})
 	}
-	addRepairs(repairs, p, below(p.k))
-}
-
-// A repair is a symbol that combines all parts. Its row is its index minus k.
-type repair struct {
-	row  uint32
-	data []byte
+	// Each part is added to all repairs while it is in the processor's cache.
+	for j := range p.k {
+		for i := firstRepair; i < len(dst); i++ {
+			if index := first + uint32(i); index >= k {
+				addScaled(dst[i], coefficient(index-k, j), p.at(j))
+			}
+		}
+	}
 }
 
 // A Cauchy matrix needs a distinct field element for each row and each column. Part j
@@ -67,58 +44,27 @@ const (
 	cauchyRows   = 256 - cauchyOrigin
 )
 
-// The Cauchy matrix 1/(x+y) is scaled so that its first row and column are all
+var cauchyMatrix = makeCauchyMatrix()
+
+// makeCauchyMatrix returns the matrix 1/(x+y), scaled so that its first row and column are all
 // ones. Scaling keeps every square submatrix invertible.
-func rowScale(row byte) byte  { return div(cauchyOrigin^row, cauchyOrigin) }
-func partScale(part int) byte { return cauchyOrigin ^ byte(part) }
-
-// coefficients holds the weight of each part in one repair.
-type coefficients [MaxSymbols]byte
-
-// fill computes a row's weights, at least for the given parts.
-func (c *coefficients) fill(row uint32, wanted partSet) {
-	if row < cauchyRows {
-		x, scale := cauchyOrigin^byte(row), rowScale(byte(row))
-		for j := range wanted.all {
-			c[j] = div(mul(scale, partScale(j)), x^byte(j))
+func makeCauchyMatrix() (c [cauchyRows][MaxSymbols]byte) {
+	for i := range byte(cauchyRows) {
+		for j := range byte(MaxSymbols) {
+			c[i][j] = div(mul(cauchyOrigin^i, cauchyOrigin^j), mul(cauchyOrigin, cauchyOrigin^i^j))
 		}
-		return
 	}
-	random := splitMix(row)
-	for j := 0; wanted.and(below(j)) != wanted; j += 8 {
-		binary.LittleEndian.PutUint64(c[j:], random.next())
-	}
-	c[0] = 1
+	return c
 }
 
-// addRepairs adds to each repair what the known parts contribute to it. On
-// zeroed repairs with all parts known, that encodes; on received repairs, it
-// leaves what the unknown parts contribute. Repairs are in increasing row order.
-func addRepairs(repairs []repair, p parts, known partSet) {
-	for len(repairs) > 0 {
-		first := repairs[0].row
-		n := 1
-		for n < len(repairs) && repairs[n].row/maxBlock == first/maxBlock {
-			n++
-		}
-		// The rows lie in one aligned block of 1<<levels. Both costs estimate
-		// passes of a vector kernel over one symbol.
-		levels := bits.Len32(first ^ repairs[n-1].row)
-		if first < cauchyRows && (p.k+1<<levels)*(levels+1) < known.len()*n {
-			addByTransform(repairs[:n], levels, p, known)
-		} else {
-			addDirectly(repairs[:n], p, known)
-		}
-		repairs = repairs[n:]
+// coefficient returns the weight of a part in a repair. A repair's row is its index minus k.
+func coefficient(row uint32, part int) byte {
+	switch {
+	case row < cauchyRows:
+		return cauchyMatrix[row][part]
+	case part == 0:
+		return 1
 	}
-}
-
-func addDirectly(repairs []repair, p parts, known partSet) {
-	var c coefficients
-	for _, r := range repairs {
-		c.fill(r.row, known)
-		for j := range known.all {
-			addScaled(r.data, c[j], p.at(j))
-		}
-	}
+	random := splitMix(row) + splitMix(part/8)*splitMixStep // skips the values for earlier parts
+	return byte(random.next() >> (part % 8 * 8))
 }

@@ -1,7 +1,6 @@
 package fec
 
 import (
-	"cmp"
 	"slices"
 	"sync"
 )
@@ -85,10 +84,6 @@ func (d *cauchyDecoder) unpark(place int) {
 	d.free++
 }
 
-// vectorSize is the fewest bytes that the kernels handle at full speed.
-// Equations are padded to a multiple of it, with bytes that mean nothing.
-const vectorSize = 32
-
 // A system is the square system of equations for the missing parts. Equation i
 // is the repair in places[i], and unknown i is the part that belongs there.
 type system struct {
@@ -97,8 +92,6 @@ type system struct {
 
 	placeSpace  [MaxSymbols]int
 	matrixSpace [MaxSymbols * MaxSymbols]byte
-	pivotSpace  [MaxSymbols]byte
-	repairSpace [MaxSymbols]repair
 }
 
 var systems = sync.Pool{New: func() any { return new(system) }}
@@ -116,7 +109,11 @@ func (d *cauchyDecoder) solve() {
 		}
 		return
 	}
-	d.subtractKnown(s)
+	for j := range d.known.all { // Subtracting the known parts leaves what the missing ones contribute.
+		for _, place := range s.places {
+			addScaled(d.message.at(place), coefficient(d.rows[place], j), d.message.at(j))
+		}
+	}
 	d.substitute(s)
 	d.known, d.parked = below(d.message.k), partSet{}
 }
@@ -127,14 +124,11 @@ func (d *cauchyDecoder) setUp(s *system) {
 		s.places = append(s.places, place)
 	}
 	m := len(s.places)
-	width := (m + vectorSize - 1) &^ (vectorSize - 1)
-	s.matrix = parts{s.matrixSpace[:m*width], width, m}
-	var c coefficients
+	s.matrix = parts{s.matrixSpace[:m*m], m, m}
 	for i, place := range s.places {
-		c.fill(d.rows[place], d.parked)
 		equation := s.matrix.at(i)
 		for j, part := range s.places {
-			equation[j] = c[part]
+			equation[j] = coefficient(d.rows[place], part)
 		}
 	}
 }
@@ -157,17 +151,13 @@ func (d *cauchyDecoder) factor(s *system) (rank int) {
 			swap(d.message.at(a), d.message.at(b))
 			swap(s.matrix.at(i), s.matrix.at(rank))
 		}
-		// Up to this column, the equations hold the factors found so far.
-		pivot := s.pivotSpace[:s.matrix.size]
-		copy(pivot, s.matrix.at(rank))
-		inverse := div(1, pivot[column])
-		clear(pivot[:column+1])
+		pivot := s.matrix.at(rank)
 		rank++
 		for i := rank; i < m; i++ {
+			// Up to this column, an equation holds the factors found so far.
 			equation := s.matrix.at(i)
-			c := mul(equation[column], inverse)
-			addScaled(equation, c, pivot)
-			equation[column] = c
+			equation[column] = div(equation[column], pivot[column])
+			addScaled(equation[column+1:], equation[column], pivot[column+1:])
 		}
 	}
 	return rank
@@ -178,16 +168,6 @@ func swap(a, b []byte) {
 	add(a, b)
 	add(b, a)
 	add(a, b)
-}
-
-func (d *cauchyDecoder) subtractKnown(s *system) {
-	repairs := s.repairSpace[:0]
-	for _, place := range s.places {
-		repairs = append(repairs, repair{d.rows[place], d.message.at(place)})
-	}
-	slices.SortFunc(repairs, func(a, b repair) int { return cmp.Compare(a.row, b.row) })
-	addRepairs(repairs, d.message, d.known)
-	clear(repairs) // the pool must not keep the message alive
 }
 
 // substitute solves the factored system in place, forwards and then backwards.

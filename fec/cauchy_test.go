@@ -30,7 +30,6 @@ func TestFirstRepairIsParity(t *testing.T) {
 	assert.Equal(t, [][]byte{{1}, {2}, {4}, {7}}, encode(Default(), []byte{1, 2, 4}, 1, 0, 4))
 }
 
-// A batch may go through the transform, while a lone symbol never does.
 func TestBatchEqualsSingleSymbols(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		message, size := drawMessage(t)

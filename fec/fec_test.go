@@ -47,7 +47,7 @@ func encode(code Code, message []byte, size int, first uint32, n int) [][]byte {
 // drawMessage draws a message and its symbol size.
 func drawMessage(t *rapid.T) (message []byte, size int) {
 	k := rapid.OneOf(rapid.IntRange(1, MaxSymbols), rapid.IntRange(60, MaxSymbols)).Draw(t, "k")
-	size = rapid.OneOf(rapid.IntRange(1, 200), rapid.SampledFrom([]int{1408, stripe, stripe + 1, 8960})).Draw(t, "size")
+	size = rapid.OneOf(rapid.IntRange(1, 200), rapid.SampledFrom([]int{1408, 1409, 8960})).Draw(t, "size")
 	return randomBytes(rapid.Byte().Draw(t, "seed"), k*size), size
 }
 

@@ -20,10 +20,7 @@ func cut(message []byte, symbolSize int) parts {
 	return parts{data: message, size: symbolSize, k: len(message) / symbolSize}
 }
 
-func (p *parts) at(i int) []byte { return p.span(i, 1) }
-
-// span returns the n parts that start with part i.
-func (p *parts) span(i, n int) []byte { return p.data[i*p.size : (i+n)*p.size] }
+func (p *parts) at(i int) []byte { return p.data[i*p.size : (i+1)*p.size] }
 
 // A partSet is a set of part numbers below MaxSymbols.
 type partSet struct{ lo, hi uint64 }
