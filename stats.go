@@ -103,7 +103,7 @@ type Totals struct {
 	Buffered      int64  // bytes held for all connections, in both directions
 	PathsUp       int
 	PathsDown     int
-	PathsReplaced uint64        // source ports given up for fresh ones
+	PathsReplaced uint64        // source ports given up for fresh ones, because of loss or silence
 	RTT           time.Duration // mean over the current peers
 	Offloads      Offloads
 	Drops         Drops

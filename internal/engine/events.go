@@ -69,21 +69,31 @@ func (s *Session) OnPacketEvent(now time.Duration, e *recovery.Event[stream.Ref]
 }
 
 // PathBad implements pathmgr.Sender.
-func (s *Session) PathBad(slot int) { s.logPath("path bad", s.paths[slot]) }
+func (s *Session) PathBad(now time.Duration, slot int) {
+	if fault := s.pathFault(now, s.paths[slot]); fault != "" {
+		s.logPath("path bad", fault, s.paths[slot])
+	}
+}
+
+// pathFault returns how the network fails on a path, or "" if it does not. A path that is
+// unreachable has no fault: the peer has left that address, as in a restart.
+func (s *Session) pathFault(now time.Duration, p *Path) string {
+	switch bad := s.PathManager.Bad(now).Has(p.Slot); {
+	case p.unreachable:
+	case bad && !p.Up(), s.PathManager.AllPathsDown():
+		return "no answer"
+	case bad:
+		return "loss"
+	case s.peerBad>>p.Slot&1 != 0:
+		return "fails from the peer"
+	}
+	return ""
+}
 
 // logPath logs a path's ports and what is wrong with it.
-func (s *Session) logPath(msg string, p *Path) {
+func (s *Session) logPath(msg, reason string, p *Path) {
 	if !s.log.Enabled(context.Background(), slog.LevelInfo) {
 		return
-	}
-	reason := "new route"
-	switch {
-	case !p.Up():
-		reason = "no answer"
-	case s.PathManager.KnownBad.Has(p.Slot):
-		reason = "loss"
-	case s.peerBad>>p.Slot&1 != 0:
-		reason = "fails from the peer"
 	}
 	s.log.LogAttrs(context.Background(), slog.LevelInfo, msg, slog.Int("path", p.Slot), slog.String("reason", reason),
 		slog.Int("local_port", int(p.Route.LocalPort)), slog.String("remote", p.Route.Remote.String()),

@@ -1,7 +1,9 @@
 package engine_test
 
 import (
+	"bytes"
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"testing"
 	"time"
@@ -129,6 +131,39 @@ func TestClosingServerMovesItsClientsAndFreesItsPort(t *testing.T) {
 				require.True(t, p.Up)
 				require.Equal(t, old.Addr.Addr(), p.Route.Remote.Addr())
 				require.NotEqual(t, serverAddr.Port(), p.Route.Remote.Port())
+			}
+		}
+	}
+}
+
+func TestRolloutLooksLikeNoNetworkFault(t *testing.T) {
+	for _, closes := range []bool{true, false} {
+		for _, busy := range []bool{true, false} {
+			for _, icmpInterval := range []time.Duration{0, time.Second} {
+				t.Run(fmt.Sprintf("closes %t, busy %t, ICMP every %v", closes, busy, icmpInterval), func(t *testing.T) {
+					var log bytes.Buffer
+					cfg := engine.Config{Logger: slog.New(slog.NewTextHandler(&log, nil))}
+					w := newWorld(t, setup{client: cfg, server: cfg})
+					w.serverHost.ICMPInterval = icmpInterval
+					old, leave := w.server, func() { w.server.Migrate(); w.await(20*ms, "free port", w.server.Vacate) }
+					if !closes {
+						s := w.addService(false)
+						old, leave = s.pods[0], func() { s.roll() }
+					}
+					client, server := w.pair()
+					w.Run(time.Second)
+					if busy {
+						server.send(2 * mib)
+						w.Run(ms)
+					}
+					leave()
+					for range 5 {
+						w.Run(time.Second)
+						w.call(client, server, 100*kib, time.Second)
+					}
+					require.NotContains(t, log.String(), `msg="path `)
+					require.Zero(t, w.client.Totals().PathsReplaced+old.Totals().PathsReplaced)
+				})
 			}
 		}
 	}

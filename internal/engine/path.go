@@ -66,9 +66,9 @@ func (s *Session) SetRoute(now time.Duration, slot int, route Route, up bool) {
 	}
 	if s.paths[slot] == nil {
 		s.paths[slot] = new(Path)
-	} else {
+	} else if fault := s.pathFault(now, s.paths[slot]); fault != "" {
 		s.ep.Counters.PathsReplaced++
-		s.logPath("path replaced", s.paths[slot])
+		s.logPath("path replaced", fault, s.paths[slot])
 	}
 	p := s.paths[slot]
 	if p.Path, p.Route, p.unreachable = s.PathManager.Route(now, slot), route, false; up {

@@ -226,6 +226,9 @@ func (s *session) addPath(now time.Duration, pt *port, a answer, slots paths.Mas
 	}
 	switch {
 	case slot >= 0:
+		if s.moved() && s.ports[slot].target != pt.target {
+			s.MarkUnreachable(now, slot) // the server has left that address, so this is no fault
+		}
 		s.ports[slot].state = retired
 		s.ports[slot] = pt
 	case mayGrow && len(s.ports) < framing.MaxPaths:

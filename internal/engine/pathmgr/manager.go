@@ -30,7 +30,7 @@ type Sender[T recovery.Payload] interface {
 	// immediate ACK. It reports whether it did.
 	Retry(now time.Duration, payload T, slot int) bool
 	// PathBad tells that a new source port would probably do better than the given path.
-	PathBad(slot int)
+	PathBad(now time.Duration, slot int)
 }
 
 // Ping describes a packet that is sent only to be acknowledged.

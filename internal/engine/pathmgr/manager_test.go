@@ -70,7 +70,7 @@ func (l *link) Retry(_ time.Duration, p payload, _ int) bool {
 	return true
 }
 
-func (*link) PathBad(int) {}
+func (*link) PathBad(time.Duration, int) {}
 
 func (l *link) send(slot int, p packet) framing.Header {
 	h := framing.Header{Path: uint8(slot), Seq: l.paths[slot].NextSeq()}

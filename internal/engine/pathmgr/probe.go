@@ -140,7 +140,7 @@ func (m *Manager[T]) review(now time.Duration) {
 	bad := m.set.Bad(now)
 	for _, p := range m.history.Paths {
 		if (bad &^ m.KnownBad).Has(p.Slot) {
-			m.sender.PathBad(p.Slot)
+			m.sender.PathBad(now, p.Slot)
 		}
 	}
 	m.KnownBad = bad

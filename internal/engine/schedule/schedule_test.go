@@ -57,7 +57,7 @@ func (quiet) Wake()                                     {}
 func (quiet) Timeout() time.Duration                    { return 2 * trip }
 func (quiet) OnUnknownConn(*framing.Stop) *stream.Conn  { return nil }
 func (quiet) OnOpenFailed(*stream.Conn, error) bool     { return false }
-func (quiet) PathBad(int)                               {}
+func (quiet) PathBad(time.Duration, int)                {}
 func (quiet) Ping(time.Duration, pathmgr.Ping)          {}
 func (quiet) Retry(time.Duration, stream.Ref, int) bool { return false }
 
