@@ -139,6 +139,23 @@ func TestIdleConnectionKeepsItsNATMappings(t *testing.T) {
 	w.transfer(server, client, 100, 6*time.Second)
 }
 
+// The new route takes the server's unanswered probes out of flight, so no ACK for them can come.
+func TestServerRecoversWhenItsOnlyPathMovesDuringAnOutage(t *testing.T) {
+	for seed := range uint64(10) {
+		w := newWorld(t, setup{seed: seed, client: engine.Config{Paths: 1}})
+		n := w.addNAT(30 * time.Second)
+		client, _ := w.pair()
+		w.Run(time.Second)
+		w.setDead(true)
+		w.Run(5*time.Second + time.Duration(seed)*50*ms)
+		n.forget()
+		w.setDead(false)
+		w.Run(5 * time.Second)
+		require.NoError(t, client.Err())
+		require.False(t, w.server.Engine.Stalled(), "seed %d", seed)
+	}
+}
+
 func TestServerAnswersFromTheAddressThatWasDialled(t *testing.T) {
 	second := serverAddr.Addr().Next()
 	w := newWorld(t, setup{serverIPs: []netip.Addr{second}})

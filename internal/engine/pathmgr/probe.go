@@ -59,7 +59,9 @@ func (m *Manager[T]) Probe(now time.Duration) time.Duration {
 	}
 	m.probeECN(now)
 	next := min(m.probeMTU(now), m.keepAlive(now), m.probeDownPaths(now))
-	if m.history.PacketsInFlight == 0 {
+	// A new route can take all packets out of flight. A silent peer must still be probed then,
+	// because only an ACK ends that state.
+	if m.history.PacketsInFlight == 0 && !m.Silent() {
 		return next
 	}
 	if now >= m.timeoutAt() {
