@@ -14,7 +14,7 @@ import (
 const (
 	// directPaths is how many paths lead to a direct address, beside those to the dialled one.
 	directPaths = 4
-	// An address that has not answered gets so many rounds of hellos in a row.
+	// directRounds is the most rounds of hellos in a row for an address that has not answered.
 	directRounds = 6
 	// A server can name any address, and must not be able to aim a flood of hellos at it.
 	// So all sessions of a remote together may send helloBurst unanswered hellos to direct
@@ -41,8 +41,8 @@ const (
 	wrong                 // another instance has, or the port is closed
 )
 
-// A directAddress is said to reach a session's instance alone (§4). Until it is
-// validated it gets only hellos.
+// A directAddress is an address that, according to the server, reaches the session's instance
+// and no other (§4). We send it only hellos until that instance has answered there.
 type directAddress struct {
 	session *session
 	target  target
@@ -75,9 +75,11 @@ func (s *session) addDirect(addr netip.AddrPort, use directUse) {
 	addr = netip.AddrPortFrom(ip, addr.Port())
 	switch {
 	case n > 0 && (use != exclusive || s.directs[n-1].use == exclusive):
+		// The session has an address of this kind already.
 	case !ip.IsGlobalUnicast() && ip != dialled && (!ip.IsLoopback() || !dialled.IsLoopback()):
-		// Another host's loopback and link-local addresses are not ours.
+		// From here, the server's loopback or link-local address would lead to another host.
 	case slices.ContainsFunc(r.targets.list, func(t *target) bool { return t.remote == addr }):
+		// The session's ordinary paths lead there already.
 	case n > 0 && s.directs[0].target.remote == addr:
 		s.directs[0].use = exclusive
 	default:
@@ -101,7 +103,7 @@ func (s *session) direct() *directAddress {
 	return nil
 }
 
-// directSlots returns the paths that lead to that address.
+// directSlots returns the paths that lead to the latest validated address.
 func (s *session) directSlots() (slots paths.Mask) {
 	for slot, pt := range s.ports {
 		if d := pt.target.direct; d != nil && d == s.direct() {
@@ -111,14 +113,16 @@ func (s *session) directSlots() (slots paths.Mask) {
 	return slots
 }
 
-// moved reports that the session lives on its direct address.
+// moved reports that new paths should go to the direct address, because the server is closing or
+// the dialled address has stopped leading to it.
 func (s *session) moved() bool { return s.rerouted && s.direct() != nil || s.migrating() }
 
 // migrating reports that all paths should move to the direct address.
 func (s *session) migrating() bool { return s.direct() != nil && s.direct().use == exclusive }
 
-// replaceable returns the paths whose slots a port to the validated address may take, and
-// how many paths that address lacks besides.
+// replaceable returns the slots that a new port to the validated address may take over. Those
+// are the bad direct paths, or all bad paths once the session has moved. It also returns how many
+// paths the address is short of directPaths.
 func (d *directAddress) replaceable(now time.Duration) (slots paths.Mask, lacking int) {
 	s := d.session
 	if slots = s.badPaths(now); !s.moved() {
@@ -127,7 +131,8 @@ func (d *directAddress) replaceable(now time.Duration) (slots paths.Mask, lackin
 	return slots, min(directPaths, s.remote.width(directPaths)) - s.directSlots().Len()
 }
 
-// wanted returns how many ports to the address the session should try.
+// wanted returns how many ports to the address the session should try. While a standby address
+// is not needed, it also resets the count of that address's rounds.
 func (d *directAddress) wanted(now time.Duration) int {
 	s := d.session
 	switch {
@@ -164,7 +169,7 @@ func (d *directAddress) sendHellos(now time.Duration) time.Duration {
 		return now + directCost
 	}
 	for range n {
-		if pt, _ := r.openPort(now, &d.target, false, maxFresh); pt != nil { // the next round tries again
+		if pt, _ := r.openPort(now, &d.target, false, maxFresh); pt != nil { // on failure, the next round tries again
 			pt.session = d.session
 			pt.sendHello(now, framing.HelloSize, false)
 			r.directHellos.Spend(now, directCost)
@@ -181,7 +186,7 @@ func (d *directAddress) onCookie(now time.Duration, pt *port, a answer) {
 		d.onRefusal(now)
 		return
 	}
-	s.remote.directHellos.Spend(now, -directCost)
+	s.remote.directHellos.Spend(now, -directCost) // only unanswered hellos are limited
 	pt.socket.needed = true
 	s.remote.wake()
 	if s.closing = s.closing || a.Closing; d.state != validated {
@@ -189,7 +194,7 @@ func (d *directAddress) onCookie(now time.Duration, pt *port, a answer) {
 	}
 	slots, lacking := d.replaceable(now)
 	if slots == 0 && lacking > 0 && len(s.ports) == framing.MaxPaths {
-		slots = s.PathManager.Slots() &^ s.directSlots()
+		slots = s.PathManager.Slots() &^ s.directSlots() // no slot is free, so a good path makes way
 	}
 	if d == s.direct() {
 		s.addPath(now, pt, a, slots, lacking > 0)
@@ -202,7 +207,8 @@ func (d *directAddress) onRefusal(now time.Duration) {
 	case d.state == untried:
 		d.state = wrong
 		d.session.endIfUnreachable(now)
-	case d == d.session.direct(): // the host may have no ICMP errors left for the paths
+	case d == d.session.direct():
+		// The server may be dead. Its host limits the rate of ICMP errors, so the paths may get none.
 		d.session.Validate(now)
 	}
 }

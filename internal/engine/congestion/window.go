@@ -15,7 +15,8 @@ const (
 	minRate   = 16 * Segment
 	maxWindow = 256 << 20
 
-	// Loss below lightLoss is put down to faulty links, unless a queue shows.
+	// A loss rate below lightLoss is blamed on faulty links, unless the delay shows a queue.
+	// From heavyLoss on, the window may fall below minWindow.
 	lightLoss = 0.03
 	heavyLoss = 0.25
 
@@ -27,8 +28,9 @@ const (
 	// dctcpGain is the weight of one round in the fraction of marked bytes (RFC 8257).
 	dctcpGain = 1.0 / 16
 
-	// Switches that are set up for DCTCP mark when the queue is well under classicDelay. Where it is
-	// longer, the other flows take a mark for a loss (RFC 3168), and DCTCP's answer would starve them.
+	// Switches that are set up for DCTCP mark when their queue is well under classicDelay. Behind a
+	// longer queue, other flows treat a mark like a loss (RFC 3168). We then do the same, because
+	// DCTCP's smaller decrease would starve them.
 	classicDelay = 3 * time.Millisecond
 
 	// emptyRounds is how many rounds in a row without a queue show that the link has room.
@@ -55,8 +57,8 @@ func (w *window) inSlowStart() bool { return w.size < w.threshold }
 
 // onRound applies the first rule that fits the round.
 //
-// Loss leaves a sender alone that is not backlogged, unless most packets are lost. Its
-// repairs cover a stray loss, and a smaller window would only spread its next message over
+// A sender that is not backlogged keeps its window after a loss, unless most packets are lost.
+// Its repairs cover a stray loss, and a smaller window would only spread its next message over
 // more round trips.
 func (w *window) onRound(now time.Duration, r *recovery.Round, net *recovery.Measurements, backlogged bool) {
 	w.updateAlpha(r)
@@ -66,8 +68,8 @@ func (w *window) onRound(now time.Duration, r *recovery.Round, net *recovery.Mea
 	if w.size = max(w.size, floor); net.Loss < heavyLoss {
 		floor = min(w.size, minWindow)
 	}
-	// Where the network marks, that is the better signal: delay also rises with queues on the way
-	// back. And the round after a decrease still shows the queue from before it.
+	// Delay is ignored where the network marks, because unlike marks it also rises with queues on
+	// the way back. It is also ignored in the round after a decrease, which still shows the old queue.
 	target := w.size
 	if backlogged && w.alpha == 0 && r.MinRTT > 0 && r.Start > w.cutAt {
 		target = w.delay.onRound(now, w.size, r, net)
@@ -85,7 +87,7 @@ func (w *window) onRound(now time.Duration, r *recovery.Round, net *recovery.Mea
 	case target < w.size:
 		w.decrease(now, target)
 	case target > w.size:
-		w.threshold = max(w.threshold, target) // slow start takes the window back
+		w.threshold = max(w.threshold, target) // slow start regains what the delay rule gave up
 	case !backlogged:
 		w.size = max(w.size, min(w.size+float64(r.Acked), burstWindow))
 	case !lost || w.size < minWindow:
@@ -93,6 +95,7 @@ func (w *window) onRound(now time.Duration, r *recovery.Round, net *recovery.Mea
 	}
 }
 
+// updateAlpha adds a round to the fraction of marked bytes. The first mark sets it to a half.
 func (w *window) updateAlpha(r *recovery.Round) {
 	switch {
 	case r.Marked > 0 && w.alpha == 0:
@@ -108,6 +111,8 @@ func (w *window) decrease(now time.Duration, size float64) {
 	w.size, w.threshold, w.cutAt, w.peak, w.empty = size, size, now, 0, 0
 }
 
+// cubicDecrease shrinks the window to cubicBeta of its size, but not below floor. It remembers
+// the old size as the peak that CUBIC's curve grows back to.
 func (w *window) cubicDecrease(now, rtt time.Duration, floor float64) {
 	peak := w.size
 	switch {
@@ -128,14 +133,15 @@ func (w *window) increase(now time.Duration, r *recovery.Round, net *recovery.Me
 	var gain float64
 	switch {
 	case w.size < minWindow:
-		// A round is now one packet, and may last many round trips. A fixed step would be a leap.
+		// A whole segment could multiply so small a window, so each packet adds a sixteenth of it.
 		gain = w.size / 16 * float64(r.Acked) / Segment
 	case w.inSlowStart():
 		gain = min(float64(r.Acked), w.threshold-w.size)
 	case w.empty >= emptyRounds && w.size >= w.peak:
-		// Adding segments would take minutes to fill a long, fast link after a fault has ended.
+		// The link has room, so the window grows in proportion to its size. By single segments
+		// it would take minutes to fill a long, fast link after a fault has ended.
 		gain = max(w.size*min(float64(w.empty-emptyRounds)/64, 0.25), Segment)
-	case w.peak > 0:
+	case w.peak > 0: // CUBIC's curve (RFC 9438 §4.2)
 		k := math.Cbrt(max(w.peak-w.threshold, 0) / Segment / cubicC)
 		t := (now - w.cutAt + roundTrip(net)).Seconds() - k
 		gain = max(cubicAlpha*Segment, min(w.peak+cubicC*t*t*t*Segment-w.size, w.size/4))

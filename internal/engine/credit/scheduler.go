@@ -14,16 +14,17 @@ const (
 	// switch queue.
 	minWindow = 32 * segment
 
-	// An incast is manySenders that send at once, or manyRequests that leave with gaps of at most
-	// requestGap. A few senders that meet by chance lose more by asking than by queueing.
+	// Credit is limited only in an incast. That is when manySenders send at once, or when a run of
+	// requests has gone to manyRequests senders. A run ends at a gap longer than requestGap. Fewer
+	// senders would lose more time by asking for credit than by waiting in a queue.
 	manySenders  = 12
 	manyRequests = 4
 	requestGap   = 10 * time.Microsecond
 	// peakHalfLife is the longest time in which the remembered number of senders halves.
 	peakHalfLife = 250 * time.Millisecond
 
-	// minLease is the least time for which a sender is expected to use its grant, or to send
-	// the next packet of its message.
+	// A sender's lease is the time that it has to use its grant, or to send the next packet of its
+	// message. After that it is forgotten. A lease lasts two timeouts, but at least minLease.
 	minLease = 5 * time.Millisecond
 	// aging keeps long backlogs from starving. A backlog goes ahead of new ones once others
 	// have been granted aging times its size.
@@ -41,9 +42,9 @@ type Scheduler[T any] struct {
 	waiting timer.Heap[*Sender[T]] // ordered by Sender.rank in place of a time
 
 	active, maxActive int // senders now, and the most since peakAt
-	peak              int // senders at once, lately
+	peak              int // the most senders at once in earlier periods; it halves with each period
 	peakAt            time.Duration
-	requests          int    // senders that were sent one in the latest run of requests
+	requests          int    // how many senders the latest run of requests has gone to
 	run               uint64 // counts such runs
 	requestAt         time.Duration
 
@@ -58,7 +59,7 @@ type Sender[T any] struct {
 
 	backlog int           // what it has asked to send, less what has arrived since
 	credit  int           // what it may still send
-	run     uint64        // the latest run with a request for it, plus one
+	run     uint64        // one more than the number of the latest run that sent it a request
 	limited bool          // the last Credit frame that it was sent set a limit
 	expiry  time.Duration // of its lease
 	lease   timer.Timer   // set while it is active; may fire before expiry
@@ -83,7 +84,7 @@ func (g *Scheduler[T]) OnRequest(now time.Duration, s *Sender[T]) {
 func (g *Scheduler[T]) OnData(now time.Duration, s *Sender[T], size int, incomplete bool, timeout time.Duration) {
 	g.set(s, max(s.backlog-size, 0), max(s.credit-size, 0))
 	switch {
-	case s.backlog > 0: // the lease runs from the grant, so that a slow sender cannot keep the window
+	case s.backlog > 0: // only a grant renews this lease, or a slow sender could keep the window
 	case incomplete:
 		g.renew(now, s, timeout)
 	default:
@@ -103,8 +104,8 @@ func (g *Scheduler[T]) OnRTT(queueing, ackTime time.Duration) {
 	g.minQueueing, g.minAckTime = min(g.minQueueing, queueing), min(g.minAckTime, ackTime)
 }
 
-// adapt makes the window just fill the link. While senders wait, it grows if little of the
-// round trip is spent in queues, and shrinks otherwise.
+// adapt moves the window toward the size that just fills the link. It changes only while senders
+// wait. It then grows if less than a third of the round trip is spent in queues, or else shrinks.
 func (g *Scheduler[T]) adapt() {
 	switch step := g.window() / 8; {
 	case g.waiting.Next() == timer.Never || g.minAckTime == 0:
@@ -143,6 +144,8 @@ func (g *Scheduler[T]) Forget(s *Sender[T]) {
 	}
 }
 
+// set changes a sender's backlog and credit, and keeps the total of outstanding bytes in step.
+// A sender whose credit covers its backlog stops waiting.
 func (g *Scheduler[T]) set(s *Sender[T], backlog, credit int) {
 	g.outstanding += min(credit, backlog) - min(s.credit, s.backlog)
 	if s.backlog, s.credit = backlog, credit; credit >= backlog {
@@ -150,6 +153,7 @@ func (g *Scheduler[T]) set(s *Sender[T], backlog, credit int) {
 	}
 }
 
+// renew starts or extends a sender's lease.
 func (g *Scheduler[T]) renew(now time.Duration, s *Sender[T], timeout time.Duration) {
 	if s.expiry = now + max(minLease, 2*timeout); !s.lease.IsSet() {
 		g.leases.Reset(&s.lease, s, s.expiry)
@@ -164,7 +168,7 @@ func (g *Scheduler[T]) Update(now time.Duration) {
 		switch s := g.leases.Peek(); {
 		case now < s.expiry:
 			g.leases.Reset(&s.lease, s, s.expiry)
-		case s.credit == 0 && s.backlog > 0: // it waits for us
+		case s.credit == 0 && s.backlog > 0: // it cannot send before we grant it something
 			g.leases.Reset(&s.lease, s, now+peakHalfLife)
 		default:
 			g.Forget(s)
@@ -200,7 +204,8 @@ func (g *Scheduler[T]) Deadline() time.Duration {
 	return g.leases.Next()
 }
 
-// Credit returns what s may send beyond what has arrived, and whether s needs to be told.
+// Credit returns what s may send beyond what has arrived, and whether s needs to be told. A sender
+// that has asked gets its grant. In an incast, any other gets an equal share of the window.
 func (g *Scheduler[T]) Credit(s *Sender[T]) (bytes int, tell bool) {
 	if s.backlog > 0 {
 		return s.credit, true

@@ -26,10 +26,11 @@ const (
 	sampleEvery = 4 * BasePacketSize
 )
 
-// spendProbe takes a probe from the budget, and reports whether there was one. It leaves half
-// of the budget untouched, for the first probe of each timeout.
+// spendProbe takes a probe from the budget, and reports whether there was one. Half of the
+// budget is reserved for the first probe of each timeout, so it does not take from that half.
 func (m *Manager[T]) spendProbe(now time.Duration) bool { return m.spendUpTo(now, maxProbes/2) }
 
+// spendUpTo takes a probe unless the budget would then be more than most probes below full.
 func (m *Manager[T]) spendUpTo(now time.Duration, most time.Duration) bool {
 	if m.budget.Room(now, probeTime, most*probeTime) <= 0 {
 		return false
@@ -70,16 +71,16 @@ func (m *Manager[T]) Probe(now time.Duration) time.Duration {
 	return min(next, m.timeoutAt())
 }
 
-// timeoutAt returns when the probe timeout fires. It doubles up to timer.MaxBackoff, and
-// beyond that only slowly, so that the end of an outage is soon noticed.
+// timeoutAt returns when the probe timeout fires. The timeout doubles up to timer.MaxBackoff,
+// or a sixteenth of the peer's silence if that is longer. So the end of an outage is soon noticed.
 func (m *Manager[T]) timeoutAt() time.Duration {
 	most := min(max(timer.MaxBackoff, (m.timerStart-m.Heard)/16), m.cfg.PeerTimeout/keepAlives)
 	return m.timerStart + timer.Backoff(m.history.RTT.Timeout(), m.timeouts, most)
 }
 
-// onTimeout sends probes, whose ACKs will show which earlier packets are missing. The first
-// timeouts send two symbols, which may also complete a message. The next sends a ping on
-// every path, and later ones two pings, all as far as the budget allows.
+// onTimeout sends probes, whose ACKs will show which earlier packets are missing. The first two
+// timeouts in a row each send two symbols, which may also complete a message. The third sends a
+// ping on every path, and each later one sends two pings. The budget limits all of these.
 func (m *Manager[T]) onTimeout(now time.Duration) {
 	probes := 2
 	if m.timeouts == dataProbes {
@@ -97,8 +98,9 @@ func (m *Manager[T]) onTimeout(now time.Duration) {
 			continue
 		}
 		if symbol && m.timeouts == 1 {
-			// The network has no room for a symbol, so the likely cause is congestion. One ping
-			// behind the missing packet shows that. Pings on other paths would take its path down.
+			// The congestion window has no room for a symbol, so the packet was probably lost to
+			// congestion. We send one ping on its path, whose ACK will show it as lost. An ACK on
+			// another path would show it as late, and its path would be taken out of use.
 			p, probes = m.fullestPath(), 1
 		}
 		m.sender.Ping(now, Ping{Slot: p.Slot, ImmediateAck: true, Priority: priority})
@@ -116,8 +118,8 @@ func (m *Manager[T]) fullestPath() (fullest *recovery.Path[T]) {
 	return fullest
 }
 
-// nextToProbe returns the paths in turn. If preferIdle is set, it prefers one that is up and has nothing
-// in flight, because those that have may be the ones that failed.
+// nextToProbe returns the paths in turn. If preferIdle is set, it prefers one that is up and has
+// nothing in flight, because a path with packets in flight may be the one that failed.
 func (m *Manager[T]) nextToProbe(preferIdle bool) (best *recovery.Path[T]) {
 	all, first := m.history.Paths, m.turn+1
 	for i := range all {
@@ -129,8 +131,8 @@ func (m *Manager[T]) nextToProbe(preferIdle bool) (best *recovery.Path[T]) {
 	return best
 }
 
-// review finds the bad paths, and measures one that has carried nothing lately. A path that
-// once looked slow would otherwise never get the packet that shows it to be fast again.
+// review finds the bad paths, and pings one that has carried nothing lately. Data avoids a path
+// that once looked slow, so only such a ping can show that it is fast again.
 func (m *Manager[T]) review(now time.Duration) {
 	m.reviewAt = now + max(ReviewInterval, m.history.RTT.Smoothed()/2)
 	if m.unsampled == sampleEvery {
@@ -148,10 +150,11 @@ func (m *Manager[T]) review(now time.Duration) {
 	m.KnownBad = bad
 }
 
-// probeDownPaths pings the paths that are down, with backoff, and a client's unused ports.
+// probeDownPaths pings the paths that are down, with backoff, and returns when the next ping is
+// due. A client also pings paths that are up but unused, so that NATs do not forget their ports.
 func (m *Manager[T]) probeDownPaths(now time.Duration) time.Duration {
 	next := timer.Never
-	if m.Silent() { // the timeouts take the paths in turn
+	if m.Silent() { // onTimeout is already pinging the paths in turn
 		return next
 	}
 	for _, p := range m.history.Paths {
@@ -162,6 +165,7 @@ func (m *Manager[T]) probeDownPaths(now time.Duration) time.Duration {
 			if m.pings[p.Slot] == 1 && m.LastAck > p.LastSent {
 				m.cfg.Alarm.Raise(now) // the peer answers, but not on this path
 			}
+			// The budget does not limit a path's first ping, or one that keeps its port known to NATs.
 			if p.Up() || m.pings[p.Slot] == 0 || now-p.LastSent >= refreshInterval || m.spendProbe(now) {
 				m.sender.Ping(now, Ping{Slot: p.Slot, ImmediateAck: !p.Up()})
 			}
@@ -174,6 +178,7 @@ func (m *Manager[T]) probeDownPaths(now time.Duration) time.Duration {
 	return next
 }
 
+// pingAt returns when probeDownPaths should next ping a path.
 func (m *Manager[T]) pingAt(p *recovery.Path[T]) time.Duration {
 	if p.Up() {
 		return coalesce(p.LastSent, refreshInterval)

@@ -18,13 +18,14 @@ const (
 )
 
 // OnAck applies the peer's ACK for p, which reached our host at the given time.
-// It reports whether the ACK had news.
+// It reports whether the ACK covers any packet that earlier ones did not.
 func (h *History[T]) OnAck(now, at time.Duration, p *Path[T], ack *framing.Report, mark wire.Mark) bool {
 	news := int(int32(ack.Count - p.count))
 	if news <= 0 || int32(ack.Highest-p.highest) < 0 || int32(p.nextSeq-ack.Highest) <= 0 {
 		return false // it is a repeat, was overtaken, or is about packets that never left
 	}
-	// The peer counts marks without saying which packets had them. We take the last ones.
+	// The peer counts CE marks without saying which packets had them. We assume that they were
+	// the last packets that the loops below acknowledge.
 	marks := min(int(mark.Count-p.marks), news)
 	p.count, p.highest, p.marks = ack.Count, ack.Highest, mark.Count
 	covered := p.covered()
@@ -41,8 +42,8 @@ func (h *History[T]) OnAck(now, at time.Duration, p *Path[T], ack *framing.Repor
 		h.acknowledge(now, sent, e)
 		news--
 	}
-	// The count tells how many older packets arrived, though not which. A wrong guess does
-	// no harm, because STOP frames say what each message really needs.
+	// What is left of the count are packets too old for the ACK's bitmap. We assume that they are
+	// the oldest. A wrong guess does no harm, because STOP frames say what each message needs.
 	for i := 0; i < covered-ackBits && news > 0; i++ {
 		if sent := p.sent.At(i); sent.state != resolved && !sent.Trial {
 			e := h.newEvent(p, sent, Acked)
@@ -131,7 +132,9 @@ func (h *History[T]) DetectLoss(now time.Duration) time.Duration {
 
 func (h *History[T]) detectPathLoss(now time.Duration, p *Path[T]) time.Duration {
 	next := timer.Never
-	// With one priority, packets fall due in order, so the first that is not due ends the scan.
+	// A packet has a gap if a later one on this path has been acknowledged, and is overtaken if a
+	// later one on any path has. With one priority, packets fall due in the order in which they
+	// left, so the first that is not due ends the scan.
 	for i, covered := 0, p.covered(); i < p.sent.Len() && (next == timer.Never || h.priorities > 1); i++ {
 		sent := p.sent.At(i)
 		if i >= covered && (p.InFlight == 0 || sent.order > h.latest[0].order) {
@@ -154,8 +157,8 @@ func (h *History[T]) detectPathLoss(now time.Duration, p *Path[T]) time.Duration
 	return next
 }
 
-// dueAt returns when the ACK should have come for a packet that a later one has overtaken,
-// on its own path if gap is set.
+// dueAt returns when the ACK for an overtaken packet should have come. Gap says that the packet
+// was overtaken on its own path.
 func (h *History[T]) dueAt(p *Path[T], sent *sentPacket[T], gap bool) time.Duration {
 	latest := &h.latest[sent.Priority]
 	rtt := max(p.RTT(), latest.rtt)
@@ -171,7 +174,8 @@ func (h *History[T]) dueAt(p *Path[T], sent *sentPacket[T], gap bool) time.Durat
 	return due
 }
 
-// dropResolved removes the packets at the front of p.sent that need no more attention.
+// dropResolved removes the acknowledged and lost packets at the front of p.sent. A packet that
+// is no longer in flight, and that no ACK has mentioned for forgetAfter, is declared lost here.
 func (h *History[T]) dropResolved(now time.Duration, p *Path[T]) {
 	for ; p.sent.Len() > 0; p.sent.Pop() {
 		if sent := p.sent.At(0); sent.state != resolved {
@@ -183,8 +187,9 @@ func (h *History[T]) dropResolved(now time.Duration, p *Path[T]) {
 	}
 }
 
-// lose declares a packet lost. Without a gap, its path has delivered nothing since. That
-// path is dead, which says nothing of congestion on the others.
+// lose declares a packet lost. Congestion control hears of it only if gap is set, which means
+// that a later packet arrived on the same path. Otherwise the path is dead, and that says
+// nothing about congestion on the others.
 func (h *History[T]) lose(now time.Duration, p *Path[T], sent *sentPacket[T], gap bool) {
 	e := h.newEvent(p, sent, Lost)
 	if e.CountsAsLoss() {
