@@ -33,24 +33,24 @@ const (
 	// DCTCP's smaller decrease would starve them.
 	classicDelay = 3 * time.Millisecond
 
-	// emptyRounds is how many rounds in a row without a queue show that the link has room.
-	emptyRounds = 8
+	// queueFreeRounds is how many rounds in a row without a queue show that the link has room.
+	queueFreeRounds = 8
 )
 
 // window is the congestion window, and what decides its changes.
 type window struct {
-	size      float64       // bytes
-	threshold float64       // slow start ends here
-	cutAt     time.Duration // when size last fell; signals from packets sent before are stale
+	size        float64       // bytes
+	threshold   float64       // slow start ends here
+	decreasedAt time.Duration // when size last fell; signals from packets sent before are stale
 
-	peak  float64 // CUBIC's W_max; 0 unless the last decrease was CUBIC's
-	alpha float64 // DCTCP's recent fraction of marked bytes; 0 if the network has not lately marked
-	empty int     // rounds in a row without a queue
-	delay delayControl
+	peak      float64 // CUBIC's W_max; 0 unless the last decrease was CUBIC's
+	alpha     float64 // DCTCP's recent fraction of marked bytes; 0 if the network has not lately marked
+	queueFree int     // rounds in a row without a queue
+	delay     delayControl
 }
 
 func newWindow(now time.Duration) window {
-	return window{size: burstWindow, threshold: maxWindow, cutAt: now - 1}
+	return window{size: burstWindow, threshold: maxWindow, decreasedAt: now - 1}
 }
 
 func (w *window) inSlowStart() bool { return w.size < w.threshold }
@@ -63,7 +63,7 @@ func (w *window) inSlowStart() bool { return w.size < w.threshold }
 func (w *window) onRound(now time.Duration, r *recovery.Round, net *recovery.Measurements, backlogged bool) {
 	w.updateAlpha(r)
 	lost := (backlogged || net.Loss > 0.5) && r.Lost > 0 && (r.LostInQueue || net.Loss > lightLoss)
-	marked := r.Marked > 0 && r.MarkedSentAt >= w.cutAt
+	marked := r.Marked > 0 && r.MarkedSentAt >= w.decreasedAt
 	floor := min(minRate*roundTrip(net).Seconds(), minWindow)
 	if w.size = max(w.size, floor); net.Loss < heavyLoss {
 		floor = min(w.size, minWindow)
@@ -71,7 +71,7 @@ func (w *window) onRound(now time.Duration, r *recovery.Round, net *recovery.Mea
 	// Delay is ignored where the network marks, because unlike marks it also rises with queues on
 	// the way back. It is also ignored in the round after a decrease, which still shows the old queue.
 	target := w.size
-	if backlogged && w.alpha == 0 && r.MinRTT > 0 && r.Start > w.cutAt {
+	if backlogged && w.alpha == 0 && r.MinRTT > 0 && r.Start > w.decreasedAt {
 		target = w.delay.onRound(now, w.size, r, net)
 	}
 	switch {
@@ -80,7 +80,7 @@ func (w *window) onRound(now time.Duration, r *recovery.Round, net *recovery.Mea
 		threshold := min(w.threshold, float64(r.Lost)/2)
 		w.decrease(now, max(min(w.size/2, float64(r.Acked)), min(w.size, minWindow)))
 		w.threshold = max(w.size, threshold)
-	case lost && r.LostSentAt >= w.cutAt, marked && backlogged && r.MinRTT-net.RTT.Min() > classicDelay:
+	case lost && r.LostSentAt >= w.decreasedAt, marked && backlogged && r.MinRTT-net.RTT.Min() > classicDelay:
 		w.cubicDecrease(now, roundTrip(net), floor)
 	case marked:
 		w.decrease(now, max(w.size*(1-w.alpha/2), floor))
@@ -108,7 +108,7 @@ func (w *window) updateAlpha(r *recovery.Round) {
 }
 
 func (w *window) decrease(now time.Duration, size float64) {
-	w.size, w.threshold, w.cutAt, w.peak, w.empty = size, size, now, 0, 0
+	w.size, w.threshold, w.decreasedAt, w.peak, w.queueFree = size, size, now, 0, 0
 }
 
 // cubicDecrease shrinks the window to cubicBeta of its size, but not below floor. It remembers
@@ -116,7 +116,7 @@ func (w *window) decrease(now time.Duration, size float64) {
 func (w *window) cubicDecrease(now, rtt time.Duration, floor float64) {
 	peak := w.size
 	switch {
-	case now-w.cutAt < emptyRounds*rtt:
+	case now-w.decreasedAt < queueFreeRounds*rtt:
 		peak = 0 // losses in quick succession tell nothing of where the link is full
 	case peak < w.peak:
 		peak *= (1 + cubicBeta) / 2 // leave room for a new flow (RFC 9438 §4.7)
@@ -127,8 +127,8 @@ func (w *window) cubicDecrease(now, rtt time.Duration, floor float64) {
 
 // increase grows the window of a backlogged sender after a round without congestion.
 func (w *window) increase(now time.Duration, r *recovery.Round, net *recovery.Measurements) {
-	if w.empty++; r.Marked > 0 || net.RTT.HasStandingQueue() {
-		w.empty = 0
+	if w.queueFree++; r.Marked > 0 || net.RTT.HasStandingQueue() {
+		w.queueFree = 0
 	}
 	var gain float64
 	switch {
@@ -137,13 +137,13 @@ func (w *window) increase(now time.Duration, r *recovery.Round, net *recovery.Me
 		gain = w.size / 16 * float64(r.Acked) / Segment
 	case w.inSlowStart():
 		gain = min(float64(r.Acked), w.threshold-w.size)
-	case w.empty >= emptyRounds && w.size >= w.peak:
+	case w.queueFree >= queueFreeRounds && w.size >= w.peak:
 		// The link has room, so the window grows in proportion to its size. By single segments
 		// it would take minutes to fill a long, fast link after a fault has ended.
-		gain = max(w.size*min(float64(w.empty-emptyRounds)/64, 0.25), Segment)
+		gain = max(w.size*min(float64(w.queueFree-queueFreeRounds)/64, 0.25), Segment)
 	case w.peak > 0: // CUBIC's curve (RFC 9438 §4.2)
 		k := math.Cbrt(max(w.peak-w.threshold, 0) / Segment / cubicC)
-		t := (now - w.cutAt + roundTrip(net)).Seconds() - k
+		t := (now - w.decreasedAt + roundTrip(net)).Seconds() - k
 		gain = max(cubicAlpha*Segment, min(w.peak+cubicC*t*t*t*Segment-w.size, w.size/4))
 	default:
 		gain = Segment
