@@ -25,8 +25,8 @@
 // # The application's code
 //
 // Nothing that the application supplies may unwind through a lock or an engine. Only log
-// handlers and Control are called under a lock. [GuardLogger] recovers from the panics
-// of the former, and [GuardControl] also bounds the wait for the latter.
+// handlers and Control are called under a lock. [GuardLogger] and [GuardControl] run
+// them on goroutines of their own and recover from their panics. The latter also bounds the wait.
 // The methods of a context are called before the lock is taken or after it is released.
 // In between, a call looks only at the context's Done channel.
 package driver

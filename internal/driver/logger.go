@@ -35,24 +35,34 @@ func (h guardedHandler) recoverPanic() {
 	}
 }
 
+// isolate runs f on a goroutine of its own and waits for it, since runtime.Goexit cannot be
+// recovered from. A handler that calls t.Fatal would otherwise end the goroutine with the lock.
+func (h guardedHandler) isolate(f func()) {
+	var wg sync.WaitGroup
+	wg.Go(func() {
+		defer h.recoverPanic()
+		f()
+	})
+	wg.Wait()
+}
+
+// Enabled is called for every connection, which is too often for isolate.
 func (h guardedHandler) Enabled(ctx context.Context, level slog.Level) bool {
 	defer h.recoverPanic()
 	return h.inner.Enabled(ctx, level)
 }
 
-func (h guardedHandler) Handle(ctx context.Context, r slog.Record) error {
-	defer h.recoverPanic()
-	return h.inner.Handle(ctx, r)
+func (h guardedHandler) Handle(ctx context.Context, r slog.Record) (err error) {
+	h.isolate(func() { err = h.inner.Handle(ctx, r) })
+	return err
 }
 
-func (h guardedHandler) WithAttrs(attrs []slog.Attr) (derived slog.Handler) {
-	derived = h // the result after a panic
-	defer h.recoverPanic()
-	return guardedHandler{h.inner.WithAttrs(attrs), h.report}
+func (h guardedHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
+	h.isolate(func() { h.inner = h.inner.WithAttrs(attrs) })
+	return h
 }
 
-func (h guardedHandler) WithGroup(name string) (derived slog.Handler) {
-	derived = h // the result after a panic
-	defer h.recoverPanic()
-	return guardedHandler{h.inner.WithGroup(name), h.report}
+func (h guardedHandler) WithGroup(name string) slog.Handler {
+	h.isolate(func() { h.inner = h.inner.WithGroup(name) })
+	return h
 }

@@ -3,6 +3,7 @@ package apitest
 import (
 	"context"
 	"log/slog"
+	"runtime"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -13,27 +14,28 @@ import (
 	"github.com/cloudburst/cloudburst/internal/lab/systest/rig"
 )
 
-// panickingHandler panics in whichever of its methods the package calls, save Enabled.
-type panickingHandler struct{ panics *atomic.Int64 }
+// failingHandler calls fail in whichever of its methods the package calls, save Enabled.
+type failingHandler struct{ fail func() }
 
-func (h panickingHandler) fail() { panic(h.panics.Add(1)) }
+func (failingHandler) Enabled(context.Context, slog.Level) bool    { return true }
+func (h failingHandler) Handle(context.Context, slog.Record) error { h.fail(); return nil }
+func (h failingHandler) WithAttrs([]slog.Attr) slog.Handler        { h.fail(); return h }
+func (h failingHandler) WithGroup(string) slog.Handler             { h.fail(); return h }
 
-func (panickingHandler) Enabled(context.Context, slog.Level) bool    { return true }
-func (h panickingHandler) Handle(context.Context, slog.Record) error { h.fail(); return nil }
-func (h panickingHandler) WithAttrs([]slog.Attr) slog.Handler        { h.fail(); return h }
-func (h panickingHandler) WithGroup(string) slog.Handler             { h.fail(); return h }
-
-func TestPanicsOfTheLogHandlerStopNothing(t *testing.T) {
-	var panics atomic.Int64
-	cfg := cloudburst.Config{Logger: slog.New(panickingHandler{&panics})}
-	l, d := rig.Listen(t, cfg), &cloudburst.Dialer{Config: cfg}
-	rig.Echo(l)
-	for range 3 {
-		before := panics.Load()
-		c := rig.Dial(t, d, l.Addr().String())
-		require.NoError(t, rig.Call(c, 10_000))
-		require.NoError(t, c.Close())
-		require.Greater(t, panics.Load(), before)
+func TestLogHandlerThatDoesNotReturnStopsNothing(t *testing.T) {
+	// A handler calls Goexit when it calls t.Fatal, for example.
+	for _, unwind := range []func(){func() { panic("handler") }, runtime.Goexit} {
+		var calls atomic.Int64
+		cfg := cloudburst.Config{Logger: slog.New(failingHandler{func() { calls.Add(1); unwind() }})}
+		l, d := rig.Listen(t, cfg), &cloudburst.Dialer{Config: cfg}
+		rig.Echo(l)
+		for range 3 {
+			before := calls.Load()
+			c := rig.Dial(t, d, l.Addr().String())
+			require.NoError(t, rig.Call(c, 10_000))
+			require.NoError(t, c.Close())
+			require.Greater(t, calls.Load(), before)
+		}
 	}
 }
 
