@@ -7,7 +7,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/cloudburst/cloudburst/internal/engine"
 	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
@@ -49,13 +48,4 @@ func GuardControl(control udp.Control) udp.Control {
 		}()
 		return errControlBlocked
 	}
-}
-
-// newDriver returns a driver for an engine with the given settings.
-func newDriver(cfg *engine.Config, control udp.Control) (*Driver, error) {
-	d, err := New(Options{DSCP: int(cfg.DSCP), Logger: cfg.Logger})
-	if err == nil {
-		d.poller.Control = control
-	}
-	return d, err
 }

@@ -14,17 +14,11 @@ import (
 // WarnInterval is the least time between warnings of one source.
 const WarnInterval = time.Minute
 
-// Options configure a Driver.
-type Options struct {
-	DSCP   int          // 0 to 63
-	Logger *slog.Logger // nil, or a result of GuardLogger
-}
-
 // Offloads tells which UDP batching features of the kernel are in use.
 type Offloads struct{ GSO, GRO bool }
 
 // Driver runs one engine endpoint on real sockets and the real clock. Once it has
-// started, every method but Lock, Done and FlushSoon needs the lock held.
+// started, every method but Lock and FlushSoon needs the lock held.
 //
 // One goroutine receives packets and runs timers, unless a blocked call does that in its
 // place (see inlinePoller). A caller of Write usually sends its own packets, which saves waking
@@ -33,7 +27,7 @@ type Offloads struct{ GSO, GRO bool }
 // happens outside the lock, on one goroutine at a time.
 type Driver struct {
 	poller *udp.Poller
-	logger *slog.Logger  // may be nil
+	logger *slog.Logger  // nil, or a result of GuardLogger
 	kick   chan struct{} // asks for a flush
 	done   chan struct{} // closed when the driver has stopped
 
@@ -68,14 +62,16 @@ type Driver struct {
 	leaving outbox
 }
 
-// New returns a driver without sockets. The caller must Start or Discard it.
-func New(opts Options) (*Driver, error) {
-	poller, err := udp.NewPoller(udp.Options{DSCP: opts.DSCP})
+// newDriver returns a driver without sockets, for an engine with the given settings. The
+// caller must Start or Discard it.
+func newDriver(cfg *engine.Config, control udp.Control) (*Driver, error) {
+	poller, err := udp.NewPoller(udp.Options{DSCP: int(cfg.DSCP)})
 	if err != nil {
 		return nil, err
 	}
+	poller.Control = control
 	return &Driver{
-		poller: poller, logger: opts.Logger,
+		poller: poller, logger: cfg.Logger,
 		kick: make(chan struct{}, 1), done: make(chan struct{}),
 		sockets: make(map[engine.SocketID]*udp.Socket), armed: engine.Never, due: engine.Never,
 	}, nil
@@ -103,9 +99,6 @@ func (d *Driver) Keep(keep bool) { d.keep = keep }
 
 // Stopped reports whether the driver has stopped, which is for good.
 func (d *Driver) Stopped() bool { return d.stopped }
-
-// Done is closed when the driver has stopped and its ports are free.
-func (d *Driver) Done() <-chan struct{} { return d.done }
 
 func (d *Driver) stop() {
 	d.endpoint.Shutdown(Now())

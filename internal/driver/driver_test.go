@@ -46,7 +46,7 @@ func (*recorder) Totals() engine.Totals     { return engine.Totals{} }
 
 // start runs a recorder on a loopback socket, and returns a socket connected to that.
 func start(t *testing.T) (*Driver, *recorder, *net.UDPConn) {
-	d, err := New(Options{})
+	d, err := newDriver(&engine.Config{}, nil)
 	require.NoError(t, err)
 	socket, err := d.poller.Listen("udp", netip.MustParseAddrPort("127.0.0.1:0"))
 	require.NoError(t, err)

@@ -12,7 +12,7 @@ import (
 // A reader that looks and finds nothing keeps a flush from catching up, and yet
 // goes back to sleep without flushing.
 func TestOverdueFlushSurvivesAReaderThatFindsNothing(t *testing.T) {
-	d, err := New(Options{})
+	d, err := newDriver(&engine.Config{}, nil)
 	require.NoError(t, err)
 	r := &recorder{deadline: Now()}
 	d.endpoint = r
