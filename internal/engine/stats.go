@@ -74,8 +74,8 @@ func (t *Totals) Add(o *Totals) {
 func (e *Core) Totals() Totals {
 	t := e.Counters
 	t.Traffic.Add(&e.env.Past)
-	t.Conns, t.Opened, t.Sessions = e.env.Conns, e.env.Opened, len(e.Sessions)
-	t.Delivery, t.LimitedFor[congestion.ByReader] = e.env.Delivery, e.env.BlockedFor
+	t.Conns, t.Opened, t.Sessions, t.Delivery = e.env.Conns, e.env.Opened, len(e.Sessions), e.env.Delivery
+	t.Limited[congestion.ByReader], t.LimitedFor[congestion.ByReader] = e.env.Waits.Count, e.env.BlockedFor()
 	t.Drops.Limit += e.env.Refused
 	t.Drops.Malformed += e.env.Malformed
 	for _, s := range e.Sessions {
@@ -83,9 +83,6 @@ func (e *Core) Totals() Totals {
 		if t.Limited[s.limit]++; s.history.InFlight > 0 || s.limit != congestion.Unlimited {
 			t.PacingRate += s.congestion.Rate()
 		}
-		blocked, waited := s.Conns.Blocked()
-		t.Limited[congestion.ByReader] += blocked
-		t.LimitedFor[congestion.ByReader] += waited
 		s.Conns.AddTraffic(&t.Traffic)
 		for p := range s.Paths {
 			if p.Up() {

@@ -17,10 +17,10 @@ type Env struct {
 	Refused   uint64  // symbols that found no room
 	Malformed uint64  // symbols that contradict their message
 
-	Delivery   Histogram     // of all timed writes
-	BlockedFor time.Duration // the sum of the waits for a reader that have ended
-	now        time.Duration // see SetTime
-	starting   []*stopwatch  // those that start at the next SetTime
+	Delivery Histogram     // of all timed writes
+	Waits    Waits         // of all connections
+	now      time.Duration // see SetTime
+	starting []*Conn       // those whose Write has begun something to time since the last SetTime
 
 	stop    framing.Stop    // scratch
 	scanner framing.Scanner // scratch, for bundles

@@ -157,7 +157,8 @@ func (c *Conn) onStreamStop(f *framing.Stop) {
 		c.schedule()
 	}
 	c.wakeWriter()
-	c.timeStop()
+	c.timeDelivery()
+	c.timeWait()
 }
 
 // onPeerClosed handles the news that the peer reads no more, and drops what it has not confirmed.
@@ -180,8 +181,8 @@ func (c *Conn) dropOutput() {
 		_, data := o.stream.Next()
 		buffer.Put(data)
 	}
-	o.acked = o.stream.Written()
-	c.endBlocked()
+	o.acked, o.blocked = o.stream.Written(), false
+	c.timeWait()
 	c.finishUnordered(anyMessage)
 	c.updateBudget()
 }

@@ -30,99 +30,87 @@ func (h *Histogram) Add(o *Histogram) {
 	h.Sum += o.Sum
 }
 
-// stopwatch measures a time that begins with a Write. Write is not told the time, since that
-// would cost a clock read, so the stopwatch starts at the flush that follows.
-type stopwatch struct {
-	running bool
-	since   time.Duration // timer.Never until that flush
+// Waits sums up the time for which connections are Blocked.
+type Waits struct {
+	Count int           // the waits that still last
+	sum   time.Duration // the times at which waits ended, less the times at which they began
 }
 
-func (e *Env) start(w *stopwatch) {
-	*w = stopwatch{running: true, since: timer.Never}
-	e.starting = append(e.starting, w)
+// add begins n waits, or ends them if n is negative.
+func (w *Waits) add(now time.Duration, n int) {
+	w.Count += n
+	w.sum -= time.Duration(n) * now
 }
 
-func (e *Env) elapsed(w stopwatch) time.Duration {
-	if !w.running {
-		return 0
-	}
-	return max(e.now-w.since, 0)
+// total returns the length of all waits up to now.
+func (w *Waits) total(now time.Duration) time.Duration { return w.sum + time.Duration(w.Count)*now }
+
+// timing is what a connection measures of its writes. It times the delivery of one Write
+// at a time, as TCP times one segment.
+type timing struct {
+	writeEnd uint64        // the offset at which the latest Write ends, once all of it is accepted
+	timedEnd uint64        // the same for the Write that is being timed, or 0 if none is
+	timedAt  time.Duration // when that Write began; timer.Never until the next SetTime
+	delivery Histogram
+	waits    Waits
 }
 
-// SetTime sets the clock by which the connections' statistics are timed.
+// SetTime sets the clock by which the connections' statistics are timed. Write is not told the
+// time, since that would cost a clock read, so what a Write begins is timed from the next call.
 func (e *Env) SetTime(now time.Duration) {
 	e.now = max(e.now, now)
-	for i, w := range e.starting {
-		w.since, e.starting[i] = e.now, nil
+	for _, c := range e.starting {
+		c.timing.timedAt = min(c.timing.timedAt, e.now)
+		c.timeWait()
 	}
+	clear(e.starting)
 	e.starting = e.starting[:0]
 }
 
 // SetTime is Env.SetTime, for a caller that has only the connection.
 func (c *Conn) SetTime(now time.Duration) { c.env.SetTime(now) }
 
-// timing is what a connection measures of its writes. It times the delivery of one Write
-// at a time, as TCP times one segment.
-type timing struct {
-	writeEnd uint64 // the offset at which the latest Write ends, once all of it is accepted
-	timedEnd uint64 // the same for the Write that is being timed
-	write    stopwatch
-	delivery Histogram
-
-	blocked    stopwatch // runs while the connection is Blocked
-	blockedFor time.Duration
-}
-
 // timeWrite notes a Write of the bytes from offset start to end. A Write that follows a
 // short count continues the one before it.
 func (c *Conn) timeWrite(start, end uint64) {
 	t := &c.timing
-	if !t.write.running && start >= t.writeEnd {
-		c.env.start(&t.write)
-		t.timedEnd = end
+	begins := t.timedEnd == 0 && start >= t.writeEnd
+	if begins {
+		t.timedEnd, t.timedAt = end, timer.Never
 	} else if start < t.timedEnd {
 		t.timedEnd = end
 	}
 	t.writeEnd = end
-	if c.Blocked() && !t.blocked.running {
-		c.env.start(&t.blocked)
+	if begins || c.Blocked() && t.waits.Count == 0 {
+		c.env.starting = append(c.env.starting, c)
 	}
 }
 
-// timeStop records the times that a STOP has ended.
-func (c *Conn) timeStop() {
-	if t := &c.timing; t.write.running && c.Delivered(t.timedEnd) {
-		took := c.env.elapsed(t.write)
-		t.write.running = false
+// timeDelivery records the timed Write, if the peer has confirmed it.
+func (c *Conn) timeDelivery() {
+	if t := &c.timing; t.timedEnd > 0 && c.Delivered(t.timedEnd) {
+		took := max(c.env.now-t.timedAt, 0)
+		t.timedEnd = 0
 		t.delivery.record(took)
 		c.env.Delivery.record(took)
 	}
-	if !c.Blocked() {
-		c.endBlocked()
-	}
 }
 
-func (c *Conn) endBlocked() {
-	took := c.env.elapsed(c.timing.blocked)
-	c.timing.blocked.running = false
-	c.timing.blockedFor += took
-	c.env.BlockedFor += took
+// timeWait begins or ends a wait, if Blocked has changed.
+func (c *Conn) timeWait() {
+	change := -c.timing.waits.Count
+	if c.Blocked() {
+		change++
+	}
+	c.timing.waits.add(c.env.now, change)
+	c.env.Waits.add(c.env.now, change)
 }
 
 // Timing returns how long the timed writes took to be delivered, and how long the
 // connection has been Blocked in all.
-func (c *Conn) Timing() (delivery Histogram, blockedFor time.Duration) {
-	return c.timing.delivery, c.timing.blockedFor + c.env.elapsed(c.timing.blocked)
+func (c *Conn) Timing() (Histogram, time.Duration) {
+	return c.timing.delivery, c.timing.waits.total(c.env.now)
 }
 
-// Blocked returns the number of connections that are Blocked, and the sum of their present
-// waits, which Env.BlockedFor does not include yet.
-func (x *Mux) Blocked() (n int, waited time.Duration) {
-	for _, c := range x.conns {
-		if c.Blocked() {
-			n++
-		}
-		waited += x.env.elapsed(c.timing.blocked)
-	}
-	return n, waited
-}
+// BlockedFor returns how long all connections together have been Blocked.
+func (e *Env) BlockedFor() time.Duration { return e.Waits.total(e.now) }
