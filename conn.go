@@ -67,9 +67,9 @@ func (c *Conn) Write(p []byte) (int, error) {
 
 // Close waits until the peer has everything written and the EOF, so that you may exit
 // next, unless the peer has been silent for a second. It does not wait if you have given
-// up: the last Write is blocked or has timed out, a Write's deadline has ended the Read
-// after it, or the client of net/http or gRPC is the one that closes. [Conn.SetLinger]
-// replaces this rule with a time limit.
+// up: the last Write is blocked or has timed out, the Read after it has timed out at a
+// deadline that also covered that Write, or the client of net/http or gRPC is the one
+// that closes. [Conn.SetLinger] replaces this rule with a time limit.
 //
 // When Close does not wait, delivery goes on in the background. A nil result does not
 // promise delivery; [Conn.WaitDelivered] does. A blocked Write fails at once. A blocked
