@@ -9,7 +9,6 @@ import (
 // no buffer of its own. It does no arithmetic until every place is taken.
 type cauchyDecoder struct {
 	message parts
-	free    int                // places that hold nothing
 	known   partSet            // places that hold their own part
 	parked  partSet            // places that hold a repair
 	rows    [MaxSymbols]uint32 // the row of the repair in each parked place
@@ -20,7 +19,7 @@ var cauchyDecoders = sync.Pool{New: func() any { return new(cauchyDecoder) }}
 func (cauchyCode) NewDecoder(message []byte, symbolSize int) Decoder {
 	p := cut(message, symbolSize)
 	d := cauchyDecoders.Get().(*cauchyDecoder)
-	d.message, d.free, d.known, d.parked = p, p.k, partSet{}, partSet{}
+	d.message, d.known, d.parked = p, partSet{}, partSet{}
 	return d
 }
 
@@ -29,9 +28,12 @@ func (d *cauchyDecoder) Release() {
 	cauchyDecoders.Put(d)
 }
 
+// free returns the places that hold nothing.
+func (d *cauchyDecoder) free() partSet { return below(d.message.k).xor(d.known).xor(d.parked) }
+
 func (d *cauchyDecoder) Add(index uint32, symbol []byte) int {
-	if d.free == 0 || len(symbol) != d.message.size {
-		return d.free
+	if d.free().empty() || len(symbol) != d.message.size {
+		return d.free().len()
 	}
 	switch k := uint32(d.message.k); {
 	case k == 1:
@@ -41,10 +43,10 @@ func (d *cauchyDecoder) Add(index uint32, symbol []byte) int {
 	default:
 		d.addRepair(index-k, symbol)
 	}
-	if d.free == 0 && !d.parked.empty() {
+	if d.free().empty() && !d.parked.empty() {
 		d.solve()
 	}
-	return d.free
+	return d.free().len()
 }
 
 func (d *cauchyDecoder) addPart(i int, symbol []byte) {
@@ -53,11 +55,10 @@ func (d *cauchyDecoder) addPart(i int, symbol []byte) {
 	}
 	if d.parked.has(i) {
 		d.park(d.rows[i], d.message.at(i))
-		d.unpark(i)
+		d.parked.flip(i)
 	}
 	copy(d.message.at(i), symbol)
 	d.known.flip(i)
-	d.free--
 }
 
 func (d *cauchyDecoder) addRepair(row uint32, symbol []byte) {
@@ -72,26 +73,17 @@ func (d *cauchyDecoder) addRepair(row uint32, symbol []byte) {
 // park copies a repair to the first free place. Parts tend to arrive in order,
 // so the first missing part is the likeliest to be lost, and the repair seldom has to move.
 func (d *cauchyDecoder) park(row uint32, symbol []byte) {
-	i := below(d.message.k).xor(d.known).xor(d.parked).first()
+	i := d.free().first()
 	copy(d.message.at(i), symbol)
 	d.rows[i] = row
 	d.parked.flip(i)
-	d.free--
-}
-
-func (d *cauchyDecoder) unpark(place int) {
-	d.parked.flip(place)
-	d.free++
 }
 
 // A system is the square system of equations for the missing parts. Equation i
 // is the repair in places[i], and unknown i is the part that belongs there.
 type system struct {
 	places []int
-	matrix parts
-
-	placeSpace  [MaxSymbols]int
-	matrixSpace [MaxSymbols * MaxSymbols]byte
+	matrix [MaxSymbols][MaxSymbols]byte
 }
 
 var systems = sync.Pool{New: func() any { return new(system) }}
@@ -105,7 +97,7 @@ func (d *cauchyDecoder) solve() {
 	d.setUp(s)
 	if rank := d.factor(s); rank < len(s.places) {
 		for _, place := range s.places[rank:] {
-			d.unpark(place)
+			d.parked.flip(place)
 		}
 		return
 	}
@@ -119,16 +111,13 @@ func (d *cauchyDecoder) solve() {
 }
 
 func (d *cauchyDecoder) setUp(s *system) {
-	s.places = s.placeSpace[:0]
+	s.places = s.places[:0]
 	for place := range d.parked.all {
 		s.places = append(s.places, place)
 	}
-	m := len(s.places)
-	s.matrix = parts{s.matrixSpace[:m*m], m, m}
 	for i, place := range s.places {
-		equation := s.matrix.at(i)
 		for j, part := range s.places {
-			equation[j] = coefficient(d.rows[place], part)
+			s.matrix[i][j] = coefficient(d.rows[place], part)
 		}
 	}
 }
@@ -139,7 +128,7 @@ func (d *cauchyDecoder) factor(s *system) (rank int) {
 	m := len(s.places)
 	for column := range m {
 		i := rank
-		for i < m && s.matrix.at(i)[column] == 0 {
+		for i < m && s.matrix[i][column] == 0 {
 			i++
 		}
 		if i == m {
@@ -149,13 +138,13 @@ func (d *cauchyDecoder) factor(s *system) (rank int) {
 			a, b := s.places[i], s.places[rank]
 			d.rows[a], d.rows[b] = d.rows[b], d.rows[a]
 			swap(d.message.at(a), d.message.at(b))
-			swap(s.matrix.at(i), s.matrix.at(rank))
+			s.matrix[i], s.matrix[rank] = s.matrix[rank], s.matrix[i]
 		}
-		pivot := s.matrix.at(rank)
+		pivot := s.matrix[rank][:m]
 		rank++
 		for i := rank; i < m; i++ {
 			// Up to this column, an equation holds the factors found so far.
-			equation := s.matrix.at(i)
+			equation := s.matrix[i][:m]
 			equation[column] = div(equation[column], pivot[column])
 			addScaled(equation[column+1:], equation[column], pivot[column+1:])
 		}
@@ -174,12 +163,12 @@ func swap(a, b []byte) {
 func (d *cauchyDecoder) substitute(s *system) {
 	for i, place := range s.places {
 		symbol := d.message.at(place)
-		for j, c := range s.matrix.at(i)[:i] {
+		for j, c := range s.matrix[i][:i] {
 			addScaled(symbol, c, d.message.at(s.places[j]))
 		}
 	}
 	for i, place := range slices.Backward(s.places) {
-		symbol, equation := d.message.at(place), s.matrix.at(i)
+		symbol, equation := d.message.at(place), &s.matrix[i]
 		for j := i + 1; j < len(s.places); j++ {
 			addScaled(symbol, equation[j], d.message.at(s.places[j]))
 		}
