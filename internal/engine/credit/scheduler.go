@@ -61,8 +61,7 @@ type Sender[T any] struct {
 	credit  int           // what it may still send
 	run     uint64        // one more than the number of the latest run that sent it a request
 	limited bool          // the last Credit frame that it was sent set a limit
-	expiry  time.Duration // of its lease
-	lease   timer.Timer   // set while it is active; may fire before expiry
+	lease   timer.Timer   // set while it is active
 	turn    timer.Timer   // set while it waits for a grant
 	rank    time.Duration // bytes granted when it asked, plus aging times its backlog
 }
@@ -155,22 +154,19 @@ func (g *Scheduler[T]) set(s *Sender[T], backlog, credit int) {
 
 // renew starts or extends a sender's lease.
 func (g *Scheduler[T]) renew(now time.Duration, s *Sender[T], timeout time.Duration) {
-	if s.expiry = now + max(minLease, 2*timeout); !s.lease.IsSet() {
-		g.leases.Reset(&s.lease, s, s.expiry)
+	if !s.lease.IsSet() {
 		g.active++
 		g.maxActive = max(g.maxActive, g.active)
 	}
+	g.leases.Reset(&s.lease, s, now+max(minLease, 2*timeout))
 }
 
 // Update forgets the senders whose lease has expired. Call it before Grant.
 func (g *Scheduler[T]) Update(now time.Duration) {
 	for g.leases.Next() <= now {
-		switch s := g.leases.Peek(); {
-		case now < s.expiry:
-			g.leases.Reset(&s.lease, s, s.expiry)
-		case s.credit == 0 && s.backlog > 0: // it cannot send before we grant it something
+		if s := g.leases.Peek(); s.credit == 0 && s.backlog > 0 { // It waits for us.
 			g.leases.Reset(&s.lease, s, now+peakHalfLife)
-		default:
+		} else {
 			g.Forget(s)
 		}
 	}
@@ -190,7 +186,6 @@ func (g *Scheduler[T]) Grant(now time.Duration, timeout func(T) time.Duration) *
 		return nil
 	}
 	g.renew(now, s, timeout(s.Owner))
-	g.leases.Reset(&s.lease, s, s.expiry)
 	g.granted += min(room, lack)
 	g.set(s, s.backlog, s.credit+min(room, lack))
 	return s
