@@ -68,7 +68,7 @@ func (h *History[T]) measure(now, at time.Duration, sent *sentPacket[T], e *Even
 		rtt = h.RTT.sample(now, rtt, h.Backlogged)
 		e.RTT = max(rtt, 1)
 		e.Path.Sample(now, rtt)
-		h.sampleRate(h.Delivered-sent.delivered+uint64(sent.Size), at-sent.time)
+		h.sampleRate(h.Delivered-sent.delivered+uint64(sent.Size), at-sent.time-ackDelay)
 	} else {
 		rtt = min(e.Path.RTT(), e.AckTime)
 	}

@@ -236,6 +236,6 @@ func (a *adaptive) burst(m *stream.Message, n int) {
 	}
 	if n > 0 {
 		// A repair on the path of most source symbols would be lost with them.
-		a.Wire.Send(a.now, m, a.Paths.Deal(n, min(max(n/perBatch, 2), maxWidth), paths.Mask(m.Plan.Avoid)), immediateAck)
+		a.Wire.Send(a.now, m, a.Paths.Deal(n, min(n/perBatch+1, maxWidth), paths.Mask(m.Plan.Avoid)), immediateAck)
 	}
 }
