@@ -165,9 +165,6 @@ func (m *Manager[T]) OnPacketEvent(now time.Duration, e *recovery.Event[T]) {
 	case recovery.Late:
 		if p.Up() && e.HasPayload() {
 			m.validateIdlePaths(now, e.SentAt)
-			if now-e.SentAt > m.history.RTT.Timeout() {
-				m.cfg.Alarm.Raise(now) // that is more than reordering
-			}
 		}
 		p.SetDown(now)
 	case recovery.Lost:
