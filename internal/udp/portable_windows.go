@@ -42,7 +42,7 @@ func (s *Socket) configure() error {
 		}
 		if s.family != only6 {
 			enable(windows.IPPROTO_IP, windows.IP_PKTINFO)
-			_ = windows.SetsockoptInt(socket, windows.IPPROTO_IP, windows.IP_TOS, s.poller.defaultClass()&^ecnMask)
+			_ = windows.SetsockoptInt(socket, windows.IPPROTO_IP, windows.IP_TOS, s.poller.opts.DSCP<<2)
 		}
 		if s.family != only4 {
 			enable(windows.IPPROTO_IPV6, windows.IPV6_PKTINFO)

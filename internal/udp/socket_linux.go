@@ -71,6 +71,13 @@ func (s *Socket) tune() {
 	}
 }
 
+// ect is the ECN codepoint ECT(0).
+const ect = 0b10
+
+// defaultClass is the traffic class of the poller's sockets. A batch of that class needs no
+// control message for it.
+func (p *Poller) defaultClass() int { return p.opts.DSCP<<2 | ect }
+
 // attach gives the socket its addresses and adds it to the poller.
 func (s *Socket) attach() error {
 	if err := trafficClass.set(s.fd, s.family, s.poller.defaultClass()); err != nil {

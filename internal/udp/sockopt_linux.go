@@ -7,7 +7,7 @@ const (
 	receivedTOS = unix.IP_TOS     // the type of the control message that then holds it
 
 	// sharePort is the option that lets two UDP sockets bind one address and port.
-	sharePort = unix.SO_REUSEADDR //nolint:unused // only the portable sockets use it
+	sharePort = unix.SO_REUSEADDR //nolint:unused,nolintlint // only the portable sockets use it
 )
 
 // mtuDiscovery takes the same values in both families.

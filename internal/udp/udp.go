@@ -42,8 +42,6 @@ const (
 
 	// ecnMask selects the ECN bits of a traffic class.
 	ecnMask = 0b11
-	// ect is the ECN codepoint ECT(0).
-	ect = 0b10
 )
 
 // Options apply to all sockets of a Poller.
@@ -145,9 +143,6 @@ func NewPoller(opts Options) (*Poller, error) {
 	}
 	return p, nil
 }
-
-// defaultClass returns the traffic class that sockets have unless a batch asks for another.
-func (p *Poller) defaultClass() int { return p.opts.DSCP<<2 | ect }
 
 // Listen opens an unconnected socket. The network is udp, udp4 or udp6. A zero
 // or unspecified address is the wildcard, which under udp takes both families.
