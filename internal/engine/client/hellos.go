@@ -138,10 +138,10 @@ func (r *remote) sendRound(now time.Duration, b *backoff, n int, first, most tim
 	// A load balancer may have tied the ring's ports to other backends, or to one that is gone.
 	// So after a refusal, or when the early rounds have failed, some hellos use fresh sockets.
 	fresh := 0
-	switch {
+	switch dialling := b == &r.history.dial; {
 	case r.waiters.state == refusedEarlier && b.rounds == 0, r.balanced && !b.early():
 		fresh = n
-	case !b.early():
+	case !b.early(), dialling && now < r.history.balancedUntil:
 		fresh = r.freshDue(now)
 	}
 	if !b.early() && len(r.sessions) == 1 {

@@ -7,9 +7,13 @@ import (
 	"github.com/cloudburst/cloudburst/internal/sweepmap"
 )
 
-// refusalMemory is how long an ICMP error is remembered. A host limits the rate of its
-// errors, so the next dials may get none.
-const refusalMemory = 3 * time.Second
+const (
+	// refusalMemory is how long an ICMP error is remembered. A host limits the rate of its
+	// errors, so the next dials may get none.
+	refusalMemory = 3 * time.Second
+	// balancerMemory is how long an address is known to have several instances.
+	balancerMemory = time.Minute
+)
 
 // Memory is what a Client leaves to the next one: its port numbers, and the history of
 // the addresses that it has left. The zero value is empty.
@@ -24,6 +28,8 @@ type history struct {
 	refusalRTT   time.Duration
 	refusedUntil time.Duration
 
+	balancedUntil time.Duration
+
 	dial   backoff // of hellos for dials
 	silent bool    // the latest are unanswered, so the next dial continues the backoff
 }
@@ -34,7 +40,7 @@ func (h *history) refuse(now time.Duration, cause error, rtt time.Duration) {
 
 // stale reports that the history no longer says anything.
 func (h *history) stale(now time.Duration) bool {
-	return now >= h.refusedUntil && (!h.silent || now > h.dial.at+time.Second)
+	return now >= max(h.refusedUntil, h.balancedUntil) && (!h.silent || now > h.dial.at+time.Second)
 }
 
 func (m *Memory) ring(local netip.Addr) *socketRing {

@@ -156,10 +156,10 @@ func (r *remote) open(d dial) bool {
 	if best == nil {
 		return false
 	}
-	best.Attach(d.conn)
-	best.Conns.Open(&d.conn.Conn, best.nextConn)
-	best.nextConn++
-	best.opening.Push(d)
+	if best.nextConn == 0 && !slices.ContainsFunc(r.sessions, func(s *session) bool { return s != best && s.state() <= silent }) {
+		r.widening = backoff{} // a server's successor gets its paths at once
+	}
+	best.open(d)
 	return true
 }
 
@@ -168,6 +168,9 @@ func (r *remote) open(d dial) bool {
 func (r *remote) onCookie(now time.Duration, pt *port, a answer) {
 	r.wake()
 	r.history.silent, r.history.refusedUntil = false, 0
+	if r.waiters.state == refusedEarlier {
+		r.waiters.restart(now + r.cl.Config.PeerTimeout)
+	}
 	if r.targets.onAnswer(a.Instance) {
 		r.closePorts(func(o *port) bool { return o.session == nil })
 		r.history.dial = backoff{}
@@ -187,6 +190,9 @@ func (r *remote) onCookie(now time.Duration, pt *port, a answer) {
 	// Otherwise it may be the same server before a restart.
 	s := r.sessions[i]
 	r.balanced = r.balanced || slices.ContainsFunc(r.sessions, func(o *session) bool { return o != s && o.PathManager.Heard >= s.foundAt })
+	if r.balanced {
+		r.history.balancedUntil = now + balancerMemory
+	}
 	pt.socket.needed = pt.socket.needed || len(r.sessions) > 1
 	if s.closing, s.rerouted = a.Closing, false; !s.migrating() || s.PathManager.AllPathsDown() {
 		dialled := s.PathManager.Slots() &^ s.directSlots()

@@ -82,6 +82,13 @@ func (s *session) canOpen() bool {
 	return s.opening.Len() < engine.OpenSpan
 }
 
+func (s *session) open(d dial) {
+	s.Attach(d.conn)
+	s.Conns.Open(&d.conn.Conn, s.nextConn)
+	s.nextConn++
+	s.opening.Push(d)
+}
+
 // withdrawDials has the connections that are opening wait for another session.
 func (s *session) withdrawDials() {
 	for i := range s.opening.Len() {
@@ -125,7 +132,9 @@ func (s *session) OnEnd(time.Duration) {
 	r := s.remote
 	r.closePorts(func(pt *port) bool { return pt.session == s })
 	delete(r.cl.sessions, s.ID)
-	r.sessions = remove(r.sessions, s)
+	if r.sessions = remove(r.sessions, s); s.Validating && len(r.sessions) < 2 {
+		r.balanced = false // a restart can look like a second instance
+	}
 	r.wake()
 }
 
@@ -238,6 +247,9 @@ func (s *session) addPath(now time.Duration, pt *port, a answer, slots paths.Mas
 	}
 	pt.state, pt.session, pt.slot = active, s, slot
 	// Before the server's first packet no ACK can have shown a path to be up, so all count as up.
-	s.SetRoute(now, slot, a.route, !s.Confirmed)
+	// The STOP that opens a connection is repeated on the first few, in case one loses it.
+	if s.SetRoute(now, slot, a.route, !s.Confirmed); !s.Confirmed && slot > 0 && slot < 3 {
+		s.Conns.Repeat(slot + 1)
+	}
 	s.Join(now, slot, a.Cookie)
 }

@@ -105,6 +105,13 @@ func (x *Mux) SendGone(id uint64) {
 	x.sendNow(2)
 }
 
+// Repeat sends every connection's STOP again at once, on so many paths.
+func (x *Mux) Repeat(copies int) {
+	for _, c := range x.sorted() {
+		c.sendStopNow(copies)
+	}
+}
+
 // Fail ends every connection with err.
 func (x *Mux) Fail(err error) {
 	for _, c := range x.sorted() {
