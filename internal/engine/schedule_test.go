@@ -52,6 +52,14 @@ func TestFaultSchedules(t *testing.T) {
 	t.Logf("%d schedules: %+v", n, sum)
 }
 
+// These seeds have found faults. In both, a dial presumed a refusal although a restarted server
+// had answered.
+func TestSchedulesThatOnceFailed(t *testing.T) {
+	for _, seed := range []uint64{1681, 2016} {
+		t.Run(strconv.FormatUint(seed, 10), func(t *testing.T) { runSchedule(t, seed) })
+	}
+}
+
 func TestScheduleReplaysFromItsSeed(t *testing.T) {
 	for seed := range uint64(5) {
 		require.Equal(t, runSchedule(t, seed+1), runSchedule(t, seed+1))

@@ -167,10 +167,8 @@ func (r *remote) open(d dial) bool {
 // starts that session if there is none.
 func (r *remote) onCookie(now time.Duration, pt *port, a answer) {
 	r.wake()
-	r.history.silent, r.history.refusedUntil = false, 0
-	if r.waiters.state == refusedEarlier {
-		r.waiters.restart(now + r.cl.Config.PeerTimeout)
-	}
+	r.history.silent = false
+	r.forgetRefusal(now)
 	if r.targets.onAnswer(a.Instance) {
 		r.closePorts(func(o *port) bool { return o.session == nil })
 		r.history.dial = backoff{}
@@ -197,6 +195,13 @@ func (r *remote) onCookie(now time.Duration, pt *port, a answer) {
 	if s.closing, s.rerouted = a.Closing, false; !s.migrating() || s.PathManager.AllPathsDown() {
 		dialled := s.PathManager.Slots() &^ s.directSlots()
 		s.addPath(now, pt, a, s.badPaths(now)&dialled, dialled.Len() < r.width(s.WantedPaths()))
+	}
+}
+
+// forgetRefusal notes that some instance has answered at the dialled address.
+func (r *remote) forgetRefusal(now time.Duration) {
+	if r.history.refusedUntil = 0; r.waiters.state == refusedEarlier {
+		r.waiters.restart(now + r.cl.Config.PeerTimeout)
 	}
 }
 

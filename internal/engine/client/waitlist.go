@@ -68,9 +68,11 @@ func (w *waitList) restart(deadline time.Duration) {
 // refusal, it starts the grace at the given time and reports true.
 func (w *waitList) refuse(graceFrom time.Duration, cause error) (first bool) {
 	if first = w.state == unanswered; first {
-		w.state, w.deadline, w.err = refused, graceFrom, cause
+		w.state, w.deadline = refused, graceFrom
 	}
-	w.refusals++
+	if w.refusals++; w.refusals == 1 {
+		w.err = cause // it replaces a refusal that was only presumed
+	}
 	return first
 }
 
