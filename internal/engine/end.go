@@ -47,7 +47,13 @@ func (s *Session) expiry() time.Duration {
 func (s *Session) Leave(now time.Duration) { s.leave(now, ErrReset) }
 
 func (s *Session) leave(now time.Duration, cause error) {
+	// A Reset that overtook a Gone frame would make the peer report a loss of bytes that have
+	// arrived. So the last Gone frames go ahead of it on each path.
+	gones := s.Conns.AppendLastGones(nil)
 	for _, share := range s.PathManager.Best(stream.CloseCopies, 0) {
+		if len(gones) > 0 {
+			s.sendControl(now, s.paths[share.Slot], control{frames: gones})
+		}
 		h := framing.Header{Type: framing.TypeReset, ID: s.ID, Instance: s.ep.instance}
 		s.ep.SendBare(s.paths[share.Slot].Route, &h, framing.HelloSize)
 	}

@@ -70,6 +70,21 @@ func TestCloseThatOvertakesDataDoesNotTruncate(t *testing.T) {
 	})
 }
 
+// The end that leaves has had all the bytes, so its Reset must not make them count as lost.
+func TestLeavingConfirmsTheLastCloses(t *testing.T) {
+	eachEnd(t, setup{}, func(t *testing.T, w *world, writer, reader *app) {
+		w.net.Filter = func(d sim.Direction, _ *sim.Packet) bool { return d == writer.direction }
+		writer.sendAndClose(10)
+		w.await(10*ms, "end of stream", reader.Done)
+		w.Run(10 * us)
+
+		w.net.Filter = nil
+		[...]engine.Endpoint{w.client.Engine, w.server.Engine}[reader.direction].Shutdown(w.Now())
+		w.await(10*ms, "end of Close", writer.Done)
+		require.NoError(t, writer.Lost())
+	})
+}
+
 func TestAbortIsNotEOF(t *testing.T) {
 	eachEnd(t, setup{}, func(t *testing.T, w *world, a, b *app) {
 		w.transfer(a, b, 1000, time.Second)

@@ -219,7 +219,7 @@ func (c *Conn) finishIfIdle() {
 		// data arrived. So we send one only if all the data did arrive, or if the peer has
 		// confirmed our own close and thus knows what we dropped. If the frame is lost, the
 		// peer repeats its STOP and gets another.
-		c.mux.SendGone(c.id)
+		c.mux.confirmClose(c.id)
 		c.finish()
 	case c.closed && c.Unacked() == 0 && !c.stops.unconfirmed():
 		c.finish()

@@ -13,8 +13,12 @@ import (
 	"github.com/cloudburst/cloudburst/internal/ring"
 )
 
-// maxGones bounds the queue of Gone frames. If one is dropped, the peer repeats its STOP.
-const maxGones = 256
+const (
+	// maxGones bounds the queue of Gone frames. If one is dropped, the peer repeats its STOP.
+	maxGones = 256
+	// lastGones is how many Gone frames AppendLastGones repeats. They fit in one packet.
+	lastGones = 100
+)
 
 // Session is what a Mux needs from the session that owns it.
 type Session interface {
@@ -47,6 +51,7 @@ type Mux struct {
 
 	stops  ring.Queue[*Conn]  // connections with a STOP to send; it is encoded only when it leaves
 	gones  ring.Queue[uint64] // connection numbers for Gone frames
+	ended  ring.Queue[uint64] // those of the last connections whose close a Gone frame confirmed
 	copies int                // see Copies
 	asks   bool               // see Asks
 }
@@ -103,6 +108,22 @@ func (x *Mux) Withdraw(c *Conn) {
 func (x *Mux) SendGone(id uint64) {
 	x.queueGone(id)
 	x.sendNow(2)
+}
+
+// confirmClose sends the Gone frame that a peer waits for after it has closed a connection.
+func (x *Mux) confirmClose(id uint64) {
+	if x.SendGone(id); x.ended.Len() == lastGones {
+		x.ended.Pop()
+	}
+	x.ended.Push(id)
+}
+
+// AppendLastGones repeats the latest of those confirmations.
+func (x *Mux) AppendLastGones(b []byte) []byte {
+	for i := range x.ended.Len() {
+		b = framing.Gone{Conn: *x.ended.At(i)}.Append(b)
+	}
+	return b
 }
 
 // Repeat sends every connection's STOP again at once, on so many paths.
