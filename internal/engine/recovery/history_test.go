@@ -187,6 +187,17 @@ func TestOneLongSampleBarelyMovesTheTimeout(t *testing.T) {
 	assert.Less(t, l.RTT.Timeout(), 5*before)
 }
 
+// The first ACK after the pause is for a packet of the round before.
+func TestPauseInTheMiddleOfARoundBarelyMovesTheTimeout(t *testing.T) {
+	l := newLink(3)
+	first, second := l.send(0, packet{Payload: 1}), l.send(1, packet{Payload: 2})
+	l.arrive(notECT, first)
+	third := l.send(2, packet{Payload: 3})
+	l.wait(time.Minute)
+	l.arrive(notECT, second, third)
+	assert.Less(t, l.RTT.Timeout(), time.Second)
+}
+
 func TestRoundSumsUpOneRoundTrip(t *testing.T) {
 	l := newLink(1)
 	l.EndRound(l.now)

@@ -27,7 +27,8 @@ type RTT struct {
 	hostDelay time.Duration // smoothed wait in the hosts, beyond AckDelay
 
 	// One pause of the peer must not leave a long timeout behind, but a peer that stays slow must
-	// soon get one. So samples are cut down to a ceiling, which follows them one round trip later.
+	// soon get one. So samples are cut down to a ceiling, which rises when two successive
+	// round trips have been slow.
 	lastAckTime time.Duration
 	ceiling     time.Duration
 	ceilingAt   time.Duration
@@ -40,10 +41,10 @@ func newRTT(guess time.Duration) RTT {
 
 // onAck starts the samples of a packet that left at sentAt, and has just been acknowledged.
 func (r *RTT) onAck(now, sentAt time.Duration) {
-	if sentAt >= r.ceilingAt {
-		r.ceiling, r.ceilingAt = maxJump*max(r.Timeout(), r.lastAckTime), now
+	if ackTime := now - sentAt; sentAt >= r.ceilingAt {
+		r.ceiling = maxJump * max(r.Timeout(), min(ackTime, r.lastAckTime))
+		r.ceilingAt, r.lastAckTime = now, ackTime
 	}
-	r.lastAckTime = now - sentAt
 }
 
 // sample takes a round trip in the network, and returns the value used.
