@@ -40,6 +40,7 @@ const (
 const (
 	pathAckEliciting = 0x80
 	pathImmediateAck = 0x40
+	pathDelayedAck   = 0x20
 )
 
 // Errors from parsing.
@@ -63,10 +64,11 @@ type Header struct {
 	Closing  bool   // cookie: the server takes no new connections
 	Cookie   Cookie // cookie
 
-	Path    uint8  // session: the slot, below MaxPaths
-	Counted bool   // session: the packet is ack-eliciting, and Seq is valid
-	Urgent  bool   // session: the packet asks for an immediate ACK
-	Seq     uint32 // session: counts up on each path, and wraps
+	Path     uint8  // session: the slot, below MaxPaths
+	Counted  bool   // session: the packet is ack-eliciting, and Seq is valid
+	Urgent   bool   // session: the packet asks for an immediate ACK
+	DelayAck bool   // session: the sender can wait longer for the ACK (§8)
+	Seq      uint32 // session: counts up on each path, and wraps
 }
 
 // Append appends the header to b. The packet is complete once its frames, if
@@ -82,7 +84,7 @@ func (h *Header) Append(b []byte) []byte {
 		b = append(b, bit(h.Closing, 1))
 		b = append(b, h.Cookie[:]...)
 	case TypeSession:
-		b = append(b, h.Path|bit(h.Counted, pathAckEliciting)|bit(h.Urgent, pathImmediateAck))
+		b = append(b, h.Path|bit(h.Counted, pathAckEliciting)|bit(h.Urgent, pathImmediateAck)|bit(h.DelayAck, pathDelayedAck))
 		b = binary.BigEndian.AppendUint32(b, h.Seq)
 	case TypeReset:
 		b = binary.BigEndian.AppendUint64(b, h.Instance)
@@ -115,7 +117,7 @@ func (h *Header) Parse(packet []byte) (frames []byte, err error) {
 		copy(h.Cookie[:], body[9:])
 	case typ == TypeSession && len(packet) >= HeaderSize:
 		h.Path, h.Seq = body[0]%MaxPaths, binary.BigEndian.Uint32(body[1:])
-		h.Counted, h.Urgent = body[0]&pathAckEliciting != 0, body[0]&pathImmediateAck != 0
+		h.Counted, h.Urgent, h.DelayAck = body[0]&pathAckEliciting != 0, body[0]&pathImmediateAck != 0, body[0]&pathDelayedAck != 0
 		return packet[HeaderSize:], nil
 	case typ == TypeReset && len(packet) >= resetSize:
 		h.Instance = binary.BigEndian.Uint64(body)

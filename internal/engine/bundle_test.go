@@ -178,6 +178,8 @@ func TestSmallCallsKeepTheirTailUnderLoss(t *testing.T) {
 		t.Run(fmt.Sprint(conns), func(t *testing.T) {
 			w := newWorld(t, setup{link: sim.Conditions{Rate: 10 * sim.Gbps, Delay: delay, MTU: 1500}})
 			g := w.pairs(conns)
+			w.transferAll(g.clients, g.servers, 2000, time.Second) // slow start under loss could leave the window too small
+			w.transferAll(g.servers, g.clients, 2000, time.Second)
 			w.setLoss(0.02)
 			bundled := w.countBundled()
 			var took []time.Duration

@@ -17,7 +17,6 @@ const frameRoom = BasePacketSize - framing.HeaderSize - maxPeerFrames
 // feedbackState is the feedback that waits, and where the last went.
 type feedbackState struct {
 	since      time.Duration // when it began to wait, or Never
-	hurried    bool          // it answers a packet that was not a source symbol
 	incomplete bool          // the latest symbol left its message incomplete
 	lastPaths  paths.Mask
 }
@@ -32,7 +31,7 @@ func (s *Session) feedbackUrgent() bool {
 }
 
 // ackDelay returns how long either end may hold feedback, in the hope that it can leave with
-// data (§5). The delay is long if nothing suggests that the sender has a loss to repair.
+// data (§5). It is long only if the sender allows that, and no packet is known to be missing.
 func (s *Session) ackDelay(long bool) time.Duration {
 	switch {
 	case !s.peerHas(wire.DelayedAcks):
@@ -48,14 +47,14 @@ func (s *Session) flushFeedback(now time.Duration) time.Duration {
 	f := &s.feedback
 	if s.feedbackPending() && !s.feedbackUrgent() {
 		f.since = min(f.since, now)
-		if due := f.since + s.ackDelay(!f.hurried && !f.incomplete && !s.acks.Gap()); now < due {
+		if due := f.since + s.ackDelay(!f.incomplete && !s.acks.Soon()); now < due {
 			return due
 		}
 	}
 	for copies := max(s.Conns.Copies(), 1); s.feedbackPending(); {
 		s.sendFeedback(now, copies)
 	}
-	f.since, f.hurried = Never, false
+	f.since = Never
 	s.acks.Flushed()
 	s.Conns.Flushed()
 	return Never

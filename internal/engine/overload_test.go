@@ -38,7 +38,7 @@ func TestBusyHostRecoversFromAStall(t *testing.T) {
 	w.serverHost.Pause()
 	load(300 * ms)
 	w.serverHost.Resume()
-	load(3 * time.Second)
+	load(2500 * ms)
 
 	clients[0].send(100)
 	w.await(20*ms, "prompt answer", func() bool { return clients[0].got == clients[0].toWrite })

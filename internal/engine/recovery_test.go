@@ -131,7 +131,7 @@ func TestLossInOneSessionTurnsRepairsOnInTheOthersUntilItIsQuiet(t *testing.T) {
 		dropped = true
 		return !first
 	})
-	assert.Less(t, w.transfer(g.clients[0], g.servers[0], 100, time.Second), 2*ms, "a trusted message that is lost")
+	assert.Less(t, w.transfer(g.clients[0], g.servers[0], 100, time.Second), ms, "a trusted message that is lost")
 	w.Run(10 * ms)
 	assert.EqualValues(t, 1, repairs())
 	w.Run(time.Second)

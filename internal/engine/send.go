@@ -83,7 +83,8 @@ func (s *Session) Send(now time.Duration, m *stream.Message, shares []paths.Shar
 		s.sendCreditFirst(now, s.paths[shares[0].Slot])
 	}
 	e.out.reserve(total*m.PacketSize() + len(shares)*frameRoom)
-	h := framing.Header{Type: framing.TypeSession, ID: s.ID, Counted: true}
+	s.delayAcks = s.risk.OnSend(now)
+	h := framing.Header{Type: framing.TypeSession, ID: s.ID, Counted: true, DelayAck: s.delayAcks}
 	symbol := m.Header()
 	symbol.Code = code.ID()
 	sources := uint32(0)

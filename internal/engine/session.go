@@ -73,6 +73,7 @@ type Session struct {
 	congestion congestion.Controller
 	credit     credit.Balance
 	risk       schedule.Risk
+	delayAcks  bool // the latest symbol allowed the peer a long delay
 	policy     schedule.Policy
 	limit      congestion.Limit // what held the policy back in the last flush
 	limitAt    time.Duration    // the time of that flush
@@ -163,7 +164,6 @@ func (s *Session) Receive(now time.Duration, a Arrival, h *framing.Header, frame
 	}
 	if !hasSymbol { // a packet with a symbol counts for its connection
 		s.ep.Counters.PacketsReceived++
-		s.feedback.hurried = s.feedback.hurried || h.Counted
 	}
 	if sc.Err() != nil {
 		s.ep.Counters.Drops.Malformed++
@@ -174,8 +174,6 @@ func (s *Session) Receive(now time.Duration, a Arrival, h *framing.Header, frame
 func (s *Session) onSymbol(now time.Duration, symbol *framing.Symbol, packetSize int) {
 	f := &s.feedback
 	s.symbols += uint64(len(symbol.Data))
-	// A sender adds repairs when it expects loss, and then wants to hear of it soon.
-	f.hurried = f.hurried || symbol.Index >= uint32(framing.Symbols(symbol.Size, len(symbol.Data)))
 	f.incomplete = s.Conns.OnSymbol(symbol)
 	s.PathManager.OnData(now, f.incomplete)
 	if s.peerHas(wire.Credits) {
@@ -248,6 +246,7 @@ func (s *Session) flush(now time.Duration) {
 	s.Conns.RunTimers(now)
 	limit, sendAt := s.policy.Send(now)
 	s.setLimit(now, limit)
+	s.history.RTT.AckDelay = s.ackDelay(s.delayAcks)
 	feedbackAt := s.flushFeedback(now)
 	probeAt := s.PathManager.Probe(now)
 	if s.PathManager.JustWentIdle(now) {
@@ -267,7 +266,6 @@ func (s *Session) updateSender(now time.Duration) time.Duration {
 	h := &s.history
 	h.Backlogged = s.congestion.Backlogged()
 	next := h.DetectLoss(now)
-	h.RTT.AckDelay = s.ackDelay(!s.risk.High(now))
 	if round, ok := h.EndRound(now); ok {
 		s.congestion.OnRound(now, &round)
 	}

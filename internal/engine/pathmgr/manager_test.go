@@ -39,8 +39,9 @@ type link struct {
 	paths   []*recovery.Path[payload]
 	now     time.Duration
 
-	retried []payload
-	pings   []ping
+	retried   []payload
+	retriedOn []int // slots
+	pings     []ping
 }
 
 type ping struct {
@@ -65,8 +66,8 @@ func (l *link) Ping(_ time.Duration, p pathmgr.Ping) {
 	l.pings = append(l.pings, ping{p, l.send(p.Slot, packet{Size: int32(p.Size), ECT: p.ECT, Trial: p.Trial})})
 }
 
-func (l *link) Retry(_ time.Duration, p payload, _ int) bool {
-	l.retried = append(l.retried, p)
+func (l *link) Retry(_ time.Duration, p payload, slot int) bool {
+	l.retried, l.retriedOn = append(l.retried, p), append(l.retriedOn, slot)
 	return true
 }
 
@@ -140,13 +141,14 @@ func TestLatePacketHasUntriedPathsChecked(t *testing.T) {
 	require.ElementsMatch(t, []paths.Share{{Slot: 1, Packets: 1}, {Slot: 3, Packets: 1}}, l.Best(4, 0))
 }
 
-func TestProbesAvoidThePathsThatHaveNotAnswered(t *testing.T) {
-	l := newLink(4)
-	l.send(1, packet{})
-	l.send(2, packet{})
-	l.timeOut()
-	require.Len(t, l.pings, 2)
-	require.ElementsMatch(t, []int{0, 3}, []int{l.pings[0].Slot, l.pings[1].Slot})
+func TestFirstProbeFollowsTheMissingPacket(t *testing.T) {
+	l := newLink(8)
+	l.send(5, packet{Payload: 1})
+	l.paths[7].SetDown(l.now)
+	for len(l.retried) == 0 {
+		l.timeOut()
+	}
+	require.Equal(t, []int{5, 6, 0, 1}, l.retriedOn)
 }
 
 func TestRoundTripOfSecondsBreaksNothing(t *testing.T) {
@@ -182,16 +184,17 @@ func TestSilenceDrawsProbesAndDeclaresNoLoss(t *testing.T) {
 	l.send(1, packet{Payload: 2})
 	l.timeOut()
 	l.timeOut()
-	assert.Equal(t, []payload{1, 1, 1, 1}, l.retried)
+	assert.Equal(t, []payload{1, 1, 1, 1, 1}, l.retried, "the budget allows the second timeout only one")
 	assert.False(t, l.Silent())
 	l.timeOut()
-	assert.Len(t, l.pings, 4)
+	assert.Len(t, l.pings, 1)
 	assert.True(t, l.Silent())
 	l.wait(time.Second)
 	assert.Equal(t, 2, l.history.PacketsInFlight-len(l.pings))
 
 	l.answerPings(notECT)
 	assert.False(t, l.Silent())
+	l.wait(time.Second)
 	assert.Zero(t, l.history.PacketsInFlight)
 }
 

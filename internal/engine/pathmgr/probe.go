@@ -18,7 +18,7 @@ const (
 	// probeTime that passes. It can save up maxProbes. So its probes cannot add much more to
 	// the load of a struggling peer than its data did.
 	probeTime = 250 * time.Millisecond
-	maxProbes = 16
+	maxProbes = 2 * assumedRoutes
 
 	// ReviewInterval is the least time between two reviews of the paths.
 	ReviewInterval = 2 * time.Millisecond
@@ -79,56 +79,39 @@ func (m *Manager[T]) timeoutAt() time.Duration {
 }
 
 // onTimeout sends probes, whose ACKs will show which earlier packets are missing. The first two
-// timeouts in a row each send two symbols, which may also complete a message. The third sends a
-// ping on every path, and each later one sends two pings. The budget limits all of these.
+// timeouts in a row send a symbol for each assumed route, which may also complete a message.
+// Later ones send two pings. The budget limits all of these.
 func (m *Manager[T]) onTimeout(now time.Duration) {
-	probes := 2
-	if m.timeouts == dataProbes {
-		probes = len(m.set)
-	}
-	if m.timeouts++; m.Silent() {
-		m.ecn.on = false // the network may have begun to drop ECN-capable packets
-	}
 	// A ping takes the lowest priority in flight, so that it overtakes none of those packets.
-	oldest, priority := m.history.Outstanding()
+	oldest, place, priority := m.history.Outstanding()
+	probes := assumedRoutes
+	switch m.timeouts++; {
+	case m.Silent():
+		probes, m.ecn.on = 2, false // the network may have begun to drop ECN-capable packets
+	case m.timeouts == 1 && oldest.Open():
+		// The first probe follows the missing packet. If that path works, the ACK shows the
+		// packet as lost. An ACK on another would show it as late, and take the path out of use.
+		m.turn = place - 1
+	}
 	for i := 0; i < probes && (i == 0 && m.spendUpTo(now, maxProbes) || m.spendProbe(now)); i++ {
 		p := m.nextToProbe(!m.Silent())
-		symbol := !m.Silent() && oldest.Open() && p.Up()
-		if symbol && m.sender.Retry(now, oldest, p.Slot) {
-			continue
+		if m.Silent() || !oldest.Open() || !p.Up() || !m.sender.Retry(now, oldest, p.Slot) {
+			m.sender.Ping(now, Ping{Slot: p.Slot, ImmediateAck: true, Priority: priority})
 		}
-		if symbol && m.timeouts == 1 {
-			// The congestion window has no room for a symbol, so the packet was probably lost to
-			// congestion. We send one ping on its path, whose ACK will show it as lost. An ACK on
-			// another path would show it as late, and its path would be taken out of use.
-			p, probes = m.fullestPath(), 1
-		}
-		m.sender.Ping(now, Ping{Slot: p.Slot, ImmediateAck: true, Priority: priority})
 	}
 	m.timerStart = now
 }
 
-// fullestPath returns the path with the most in flight.
-func (m *Manager[T]) fullestPath() (fullest *recovery.Path[T]) {
-	for _, p := range m.history.Paths {
-		if fullest == nil || p.InFlight > fullest.InFlight {
-			fullest = p
+// nextToProbe returns the paths in turn. If preferUp is set, it skips those that are down,
+// unless all are.
+func (m *Manager[T]) nextToProbe(preferUp bool) *recovery.Path[T] {
+	all := m.history.Paths
+	for range len(all) + 1 {
+		if m.turn = (m.turn + 1) % len(all); !preferUp || all[m.turn].Up() {
+			break
 		}
 	}
-	return fullest
-}
-
-// nextToProbe returns the paths in turn. If preferIdle is set, it prefers one that is up and has
-// nothing in flight, because a path with packets in flight may be the one that failed.
-func (m *Manager[T]) nextToProbe(preferIdle bool) (best *recovery.Path[T]) {
-	all, first := m.history.Paths, m.turn+1
-	for i := range all {
-		place := (first + i) % len(all)
-		if p := all[place]; best == nil || preferIdle && p.Up() && (!best.Up() || p.InFlight == 0 && best.InFlight > 0) {
-			best, m.turn = p, place
-		}
-	}
-	return best
+	return all[m.turn]
 }
 
 // review finds the bad paths, and pings one that has carried nothing lately. Data avoids a path

@@ -8,9 +8,9 @@ import (
 )
 
 const (
-	// ShortAckDelay is how long an ACK waits while the sender may have a loss to repair (§5).
+	// ShortAckDelay is the longest that an ACK waits (§5).
 	ShortAckDelay = 200 * time.Microsecond
-	// LongAckDelay is how long it waits otherwise, in the hope of leaving with data.
+	// LongAckDelay replaces it where the sender allows that (§8).
 	LongAckDelay = time.Millisecond
 	// ackEvery is the most packets that arrive before an ACK leaves.
 	ackEvery = 32
@@ -25,7 +25,7 @@ type AckTracker struct {
 
 	slots     []received
 	packets   int  // since the last ACK
-	gap       bool // one of those skipped a sequence number
+	soon      bool // see Soon
 	immediate bool // the ACK must leave with the next flush
 	probed    int  // the slot of the latest probe, plus one
 }
@@ -52,7 +52,7 @@ func (t *AckTracker) Received(at time.Duration, h *framing.Header, ecn uint8) bo
 	r := &t.slots[h.Path]
 	if ahead := int32(h.Seq - r.highest); ahead > 0 {
 		r.highest, r.recent, r.at, r.plain = h.Seq, r.recent<<ahead|1, at, ecn == notECT
-		t.gap = t.gap || ahead > 1
+		t.soon = t.soon || ahead > 1
 	} else if bit := uint64(1) << -int64(ahead); r.recent&bit == 0 {
 		r.recent |= bit
 	} else {
@@ -64,6 +64,7 @@ func (t *AckTracker) Received(at time.Duration, h *framing.Header, ecn uint8) bo
 	r.count++
 	r.repeats = 2
 	t.packets++
+	t.soon = t.soon || !h.DelayAck
 	t.immediate = t.immediate || h.Urgent || t.packets >= ackEvery
 	if h.Urgent && t.packets <= 2 { // otherwise it is the end of a burst
 		t.probed = int(h.Path) + 1
@@ -74,8 +75,8 @@ func (t *AckTracker) Received(at time.Duration, h *framing.Header, ecn uint8) bo
 // Pending reports whether a packet waits for its ACK.
 func (t *AckTracker) Pending() bool { return t.packets > 0 }
 
-// Gap reports whether such a packet has shown that another is missing.
-func (t *AckTracker) Gap() bool { return t.gap }
+// Soon reports whether such a packet forbids a long delay, or has shown that another is missing.
+func (t *AckTracker) Soon() bool { return t.soon }
 
 // Immediate reports whether the ACK must leave at once.
 func (t *AckTracker) Immediate() bool { return t.immediate }
@@ -111,5 +112,5 @@ func (t *AckTracker) Acked() {
 	for slot := range t.slots {
 		t.slots[slot].repeats -= min(t.slots[slot].repeats, 1)
 	}
-	t.packets, t.gap = 0, false
+	t.packets, t.soon = 0, false
 }

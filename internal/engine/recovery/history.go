@@ -202,20 +202,20 @@ func (p *Path[T]) OldestInFlight() (sentAt time.Duration, ok bool) {
 	return p.sent.At(0).time, true
 }
 
-// Outstanding returns the open payload that has been in flight longest, or the zero
-// value. It also returns the lowest priority in flight, which is the highest number.
-func (h *History[T]) Outstanding() (oldest T, priority uint8) {
+// Outstanding returns the open payload that has been in flight longest, or the zero value, and the
+// place of its path in Paths. It also returns the lowest priority in flight, which is the highest number.
+func (h *History[T]) Outstanding() (oldest T, place int, priority uint8) {
 	order := h.order + 1
-	for _, p := range h.Paths {
+	for at, p := range h.Paths {
 		for i := range p.sent.Len() {
 			if sent := p.sent.At(i); sent.state == inFlight {
 				if priority = max(priority, sent.Priority); sent.order < order && sent.Payload.Open() {
-					oldest, order = sent.Payload, sent.order
+					oldest, place, order = sent.Payload, at, sent.order
 				}
 			}
 		}
 	}
-	return oldest, priority
+	return oldest, place, priority
 }
 
 func (h *History[T]) newEvent(p *Path[T], sent *sentPacket[T], o Outcome) *Event[T] {

@@ -14,6 +14,8 @@ const (
 	longRTT = 2 * time.Millisecond
 	// staleAfter is how long a session trusts paths that carry no data.
 	staleAfter = time.Second
+	// A session is busy once it has sent for busyGap without a pause of that length.
+	busyGap = 4 * recovery.LongAckDelay
 	// minRisk is added to the measured loss rate, which rests on few packets. A measured rate
 	// under an eighth of it counts as none.
 	minRisk = 0.01
@@ -30,6 +32,9 @@ type Risk struct {
 	Net    *recovery.Measurements
 	Alarm  *pathmgr.Alarm
 	Always bool // never trust the paths
+
+	sentAt    time.Duration // when symbols last left
+	busySince time.Duration // when they began to leave without a pause of busyGap
 }
 
 // High reports whether the session has reason to expect a costly loss: the round trip is long,
@@ -45,6 +50,18 @@ func (r *Risk) Loss(now time.Duration) float64 {
 		return 0
 	}
 	return min(r.Net.Loss+minRisk, maxRisk)
+}
+
+// OnSend notes that symbols leave, and reports whether the peer may delay their ACK for long.
+//
+// A long delay saves a packet if the ACK can then leave with the next message, but it also
+// delays the repair of a loss. So it pays only in a busy session that expects no loss.
+func (r *Risk) OnSend(now time.Duration) (delayAck bool) {
+	if now-r.sentAt > busyGap {
+		r.busySince = now
+	}
+	r.sentAt = now
+	return now-r.busySince > busyGap && !r.High(now)
 }
 
 // repairsFor returns how many symbols beyond n are needed for n to arrive, nearly always,

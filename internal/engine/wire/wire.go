@@ -36,7 +36,7 @@ const (
 	Bundles                          // it accepts bundles
 	Direct                           // it adds paths to a direct address
 	Migration                        // it accepts Address frames
-	DelayedAcks                      // it waits longer for the ACK of packets that completed their messages
+	DelayedAcks                      // it waits longer for ACKs on a long path, and for those of packets with DelayAck
 
 	All = Marks | Credits | Bundles | Direct | Migration | DelayedAcks
 )
