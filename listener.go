@@ -289,9 +289,8 @@ func (l *Listener) Lookup(local, remote net.Addr) (*Conn, bool) {
 // Stats returns the listener's totals. It takes time in proportion to the open
 // connections.
 func (l *Listener) Stats() Totals {
-	sum, offloads := l.server.Totals()
 	fallbacks, open := l.queue.Fallbacks()
-	return newTotals(sum, offloads, l.budget, fallbacks, open, l.undelivered.Load())
+	return newTotals(l.server.Totals(), l.budget, fallbacks, open, l.undelivered.Load())
 }
 
 func (l *Listener) opError(op string, err error) error {

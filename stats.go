@@ -214,14 +214,13 @@ func (d *Dialer) Stats() Totals {
 	if !d.started() {
 		return Totals{}
 	}
-	sum, offloads := d.shards.Totals()
 	fallbacks, open := d.dialer.Fallbacks()
-	return newTotals(sum, offloads, d.budget, fallbacks, open, d.shards.Undelivered.Load())
+	return newTotals(d.shards.Totals(), d.budget, fallbacks, open, d.shards.Undelivered.Load())
 }
 
-func newTotals(t engine.Totals, offloads driver.Offloads, budget *engine.Budget, fallbacks uint64, fallbackConns int, undelivered uint64) Totals {
+func newTotals(t driver.Totals, budget *engine.Budget, fallbacks uint64, fallbackConns int, undelivered uint64) Totals {
 	return Totals{
-		Traffic: Traffic(t.Traffic), Drops: Drops(t.Drops), Offloads: Offloads(offloads),
+		Traffic: Traffic(t.Traffic), Drops: Drops(t.Drops), Offloads: Offloads(t.Offloads),
 		Conns: t.Conns, Opened: t.Opened, Undelivered: undelivered, Buffered: budget.Used(),
 		Fallbacks: fallbacks, FallbackConns: fallbackConns,
 		PathsUp: t.PathsUp, PathsDown: t.PathsDown, PathsReplaced: t.PathsReplaced,

@@ -53,7 +53,7 @@ func icmpError(p *udp.Packet) engine.ICMPError {
 }
 
 // Send implements [clientengine.Host].
-func (cl *client) Send(batches []engine.Batch) {
+func (cl *client) Send(batches []engine.Batch, block []byte) {
 	for i := range batches {
 		cl.packets += (len(batches[i].Data) + batches[i].Segment - 1) / batches[i].Segment
 	}
@@ -64,7 +64,7 @@ func (cl *client) Send(batches []engine.Batch) {
 		}
 		cl.packets, cl.counted = 0, now
 	}
-	cl.Driver.Send(batches)
+	cl.Driver.Send(batches, block)
 }
 
 // busy reports whether the client has lately sent much. It needs no lock.

@@ -152,6 +152,7 @@ func (c *Conn) write(p []byte) (written int, err error) {
 	follows := !c.replying && c.engine.Unacked() > 0
 	c.replying = false
 	for {
+		c.engine.SetTime(Now())
 		n, err := c.engine.Write(p[written:])
 		written += n
 		c.closing.last.cutShort = written < len(p) && err == nil
@@ -159,9 +160,6 @@ func (c *Conn) write(p []byte) (written int, err error) {
 		case err != nil || len(p) == 0:
 			return written, err
 		case n == 0:
-			if written == 0 {
-				c.engine.SetTime(Now()) // no flush tells the engine when this wait began
-			}
 			c.writes.Wait()
 		case written == len(p) && follows && c.engine.Pending() < framing.MaxMessageSize:
 			c.set.FlushSoon()

@@ -32,8 +32,7 @@ type Dialer struct {
 	mu       sync.Mutex
 	clients  []*client              // those that run
 	memories []*clientengine.Memory // those of clients that have stopped
-	past     engine.Totals          // of clients that have stopped
-	offloads Offloads               // of the client that stopped last
+	past     Totals                 // of clients that have stopped
 }
 
 // NewDialer returns a dialer that has no sockets yet. Each shard gets cfg with a seed of
@@ -43,26 +42,24 @@ func NewDialer(cfg engine.Config, control udp.Control) *Dialer {
 }
 
 // Reach returns when the server at addr has answered, without having asked it for a
-// connection. Unless it fails, the session is kept until release is called.
+// connection. Unless it fails, the shard keeps running until release is called.
 func (d *Dialer) Reach(ctx context.Context, addr netip.AddrPort) (release func(), err error) {
 	done := ctx.Done()
 	cl, err := d.lockClient(addr)
 	if err != nil {
 		return nil, err
 	}
-	wake := make(signal, 1)
-	preconnect := cl.engine.Preconnect(Now(), addr, wake)
-	cl.Flush()
-	for err == nil && !preconnect.Ready() {
-		if err = preconnect.Err(); err == nil {
-			err = cl.await(wake, nil, done)
-		}
+	ec, wake := cl.engine.Preconnect(Now(), addr), make(signal, 1)
+	ec.Observe(wake)
+	for cl.Flush(); err == nil && !ec.Done(); {
+		err = cl.await(wake, nil, done)
 	}
+	ec.Abort()
+	err = cmp.Or(err, ec.Err())
 	cl.Unlock()
 	release = func() {
 		cl.Lock()
 		defer cl.Unlock()
-		preconnect.Close()
 		d.endAttempt(cl, addr)
 	}
 	if err != nil {
@@ -159,17 +156,16 @@ func (cl *client) delivering() bool {
 	return cl.engine.Delivering()
 }
 
-// Totals sums up all shards, past and present. An offload counts as in use if it is on each.
-func (d *Dialer) Totals() (engine.Totals, Offloads) {
+// Totals sums up all shards, past and present.
+func (d *Dialer) Totals() Totals {
 	d.mu.Lock()
-	sum, offloads, clients := d.past, d.offloads, slices.Clone(d.clients)
+	sum, clients := d.past, slices.Clone(d.clients)
 	d.mu.Unlock()
-	for i, cl := range clients {
+	sum.shards = 0 // the offloads of stopped shards count only while none runs
+	for _, cl := range clients {
 		cl.Lock()
-		totals, own := cl.Totals(), cl.Offloads()
+		sum.add(cl.engine.Totals(), cl.Driver, 0)
 		cl.Unlock()
-		sum.Add(&totals)
-		offloads = Offloads{GSO: own.GSO && (i == 0 || offloads.GSO), GRO: own.GRO && (i == 0 || offloads.GRO)}
 	}
-	return sum, offloads
+	return sum
 }

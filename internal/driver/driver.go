@@ -55,7 +55,6 @@ type Driver struct {
 
 	sendDrops uint64
 	warnAt    time.Duration
-	offloads  Offloads
 
 	// io is held while sending, which keeps packets in order. Take it after mu.
 	io      sync.Mutex
@@ -103,37 +102,10 @@ func (d *Driver) Stopped() bool { return d.stopped }
 func (d *Driver) stop() {
 	d.endpoint.Shutdown(Now())
 	d.drain()
-	d.Offloads()
 	d.stopped = true
 	d.poller.Close()
 	close(d.done)
 	d.onStop()
-}
-
-// Send queues the engine's packets, to be sent at the end of the flush.
-func (d *Driver) Send(batches []engine.Batch) {
-	for i := range batches {
-		t := &batches[i]
-		socket := d.sockets[t.Route.Socket]
-		if socket == nil {
-			continue
-		}
-		data := t.Data
-		if t.Block == nil || *t.Block != nil { // otherwise the outbox has adopted its block already
-			if d.queued.full() {
-				d.drain()
-			}
-			if t.Block != nil && len(*t.Block) >= adoptSize {
-				d.queued.adopt(t.Block)
-			} else {
-				data = d.queued.store(data)
-			}
-		}
-		d.queued.add(socket, udp.Batch{
-			Remote: t.Route.Remote, Local: t.Route.Local, Data: data, Segment: t.Segment,
-			Class: t.Class, Quiet: t.Quiet, Suspect: t.Suspect,
-		})
-	}
 }
 
 func (d *Driver) countDrops(n int, cause error) {
@@ -177,16 +149,7 @@ func (d *Driver) LocalAddr(r engine.Route) netip.AddrPort {
 }
 
 // Offloads returns the offloads in use, or those last used.
-func (d *Driver) Offloads() Offloads {
-	if !d.stopped {
-		d.offloads.GSO, d.offloads.GRO = d.poller.Offloads()
-	}
-	return d.offloads
-}
-
-// Totals returns the endpoint's totals, with the packets that the system refused.
-func (d *Driver) Totals() engine.Totals {
-	t := d.endpoint.Totals()
-	t.Drops.Send = d.sendDrops
-	return t
+func (d *Driver) Offloads() (o Offloads) {
+	o.GSO, o.GRO = d.poller.Offloads()
+	return o
 }

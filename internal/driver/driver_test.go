@@ -1,6 +1,7 @@
 package driver
 
 import (
+	"fmt"
 	"net"
 	"net/netip"
 	"sync"
@@ -12,7 +13,6 @@ import (
 
 	"github.com/cloudburst/cloudburst/internal/buffer"
 	"github.com/cloudburst/cloudburst/internal/engine"
-	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
 // waitLimit bounds waits that should end at once.
@@ -42,7 +42,6 @@ func (r *recorder) Flush(now time.Duration) {
 func (r *recorder) Deadline() time.Duration { return r.deadline }
 func (*recorder) Idle() bool                { return true }
 func (*recorder) Shutdown(time.Duration)    {}
-func (*recorder) Totals() engine.Totals     { return engine.Totals{} }
 
 // start runs a recorder on a loopback socket, and returns a socket connected to that.
 func start(t *testing.T) (*Driver, *recorder, *net.UDPConn) {
@@ -142,29 +141,12 @@ func TestFirstWokenWriterDoesNotWaitForTheOthers(t *testing.T) {
 	}
 }
 
-func TestOutboxBatchesBySocketWithinBounds(t *testing.T) {
-	a, b := new(udp.Socket), new(udp.Socket)
-	var o outbox
-	for i, socket := range []*udp.Socket{a, a, b, a, a, a, b} {
-		o.add(socket, udp.Batch{Segment: i, Data: make([]byte, overtakeBytes/2)})
-	}
-	batch := func(first int) (segments []int) {
-		for _, batch := range o.takeGroup(first) {
-			segments = append(segments, batch.Segment)
-		}
-		return segments
-	}
-	assert.Equal(t, []int{0, 1, 3, 4}, batch(0))
-	assert.Equal(t, []int{2, 6}, batch(2))
-	assert.Equal(t, []int{5}, batch(5))
-}
-
 func TestPuttingTheTimerOffMissesNoDeadline(t *testing.T) {
 	d, r, peer := start(t)
 	batch := engine.Batch{Route: engine.Route{Socket: 1, Remote: peer.LocalAddr().(*net.UDPAddr).AddrPort()}, Data: []byte("x"), Segment: 1}
 	for _, later := range []time.Duration{0, nearTimer / 2, 10 * nearTimer} {
 		d.Lock()
-		r.onFlush = func() { d.Send([]engine.Batch{batch}) }
+		r.onFlush = func() { d.Send([]engine.Batch{batch}, nil) }
 		r.deadline = Now() + nearTimer/4
 		d.Flush()
 		r.deadline = Now() + later
@@ -175,22 +157,22 @@ func TestPuttingTheTimerOffMissesNoDeadline(t *testing.T) {
 	}
 }
 
-func TestLargeBlocksAreTakenOver(t *testing.T) {
+func TestPacketsKeepTheirOrderWhenTheOutboxFills(t *testing.T) {
 	d, _, peer := start(t)
 	route := engine.Route{Socket: 1, Remote: peer.LocalAddr().(*net.UDPAddr).AddrPort()}
 	d.Lock()
 	defer d.Unlock()
-	small, large := buffer.Get(10), buffer.Get(adoptSize)
-	copy(small, "small")
-	copy(large, "large")
-	d.Send([]engine.Batch{{Route: route, Data: small[:5], Block: &small}})
-	clear(small) // still ours
-	d.Send([]engine.Batch{{Route: route, Data: large[:2], Block: &large}, {Route: route, Data: large[2:5], Block: &large}})
-	assert.Nil(t, large)
+	var sent []string
+	for i := range maxBlocks + 2 {
+		block := fmt.Appendf(buffer.Get(4)[:0], "a%db%d", i, i)
+		sent = append(sent, string(block[:2]), string(block[2:]))
+		d.Send([]engine.Batch{{Route: route, Data: block[:2]}, {Data: block}, {Route: route, Data: block[2:]}}, block) // the second has no socket
+	}
+	assert.Len(t, d.queued.blocks, 2)
 	d.Flush()
 
 	require.NoError(t, peer.SetDeadline(time.Now().Add(waitLimit)))
-	for _, want := range []string{"small", "la", "rge"} {
+	for _, want := range sent {
 		got := make([]byte, 10)
 		n, err := peer.Read(got)
 		require.NoError(t, err)

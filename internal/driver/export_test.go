@@ -14,7 +14,7 @@ func LoadFirstShard(d *Dialer) {
 	cl.Lock()
 	defer cl.Unlock()
 	for range 2 {
-		cl.Send([]engine.Batch{{Data: make([]byte, 1<<16), Segment: 1}})
+		cl.Send([]engine.Batch{{Data: make([]byte, 1<<16), Segment: 1}}, nil)
 	}
 }
 

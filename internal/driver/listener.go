@@ -49,11 +49,10 @@ type Listener struct {
 	done     chan struct{}
 
 	// Guarded by group.mu.
-	ports    []uint16 // that it needs
-	private  uint16   // the one of them that its connections can move to; 0: none
-	ended    bool
-	past     engine.Totals // once ended
-	offloads Offloads      // likewise
+	ports   []uint16 // that it needs
+	private uint16   // the one of them that its connections can move to; 0: none
+	ended   bool
+	past    Totals // once ended
 }
 
 // Listen starts a listener. It may take over ports that closed listeners of this
@@ -244,7 +243,7 @@ func (l *Listener) end() {
 	l.eachServer(func(sh *shard, s *shardServer) {
 		s.Shutdown(Now())
 		sh.driver().drain()
-		l.count(sh, s, &l.past, &l.offloads)
+		l.past.add(s.Totals(), sh.driver(), s.sendDrops)
 		sh.servers = slices.DeleteFunc(sh.servers, l.owns)
 	})
 	g.listeners = slices.DeleteFunc(g.listeners, func(o *Listener) bool { return o == l })
@@ -253,23 +252,11 @@ func (l *Listener) end() {
 	close(l.done)
 }
 
-// Totals sums up all shards. An offload counts as in use if it is on each.
-func (l *Listener) Totals() (sum engine.Totals, offloads Offloads) {
+// Totals sums up all shards.
+func (l *Listener) Totals() Totals {
 	l.group.mu.Lock()
 	defer l.group.mu.Unlock()
-	sum, offloads = l.past, l.offloads
-	l.eachServer(func(sh *shard, s *shardServer) { l.count(sh, s, &sum, &offloads) })
-	return sum, offloads
-}
-
-// count adds a shard's part to sum and offloads. The first shard must come first.
-func (l *Listener) count(sh *shard, s *shardServer, sum *engine.Totals, offloads *Offloads) {
-	d := sh.driver()
-	totals, own := s.Totals(), d.Offloads()
-	totals.Drops.Send = d.sendDrops - s.sendDrops
-	sum.Add(&totals)
-	if sh == l.group.first {
-		*offloads = own
-	}
-	offloads.GSO, offloads.GRO = offloads.GSO && own.GSO, offloads.GRO && own.GRO
+	sum := l.past
+	l.eachServer(func(sh *shard, s *shardServer) { sum.add(s.Totals(), sh.driver(), s.sendDrops) })
+	return sum
 }

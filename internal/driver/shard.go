@@ -215,6 +215,3 @@ func (sh *shard) Shutdown(now time.Duration) {
 		go s.listener.cfg.Failed()
 	}
 }
-
-// Totals implements engine.Endpoint. A shard has none but those of its servers.
-func (*shard) Totals() engine.Totals { return engine.Totals{} }

@@ -374,29 +374,22 @@ func TestReloadsLeaveEveryConnectionItsPaths(t *testing.T) {
 	}
 }
 
-type progress int
-
-func (p *progress) Changed(engine.Event) { *p++ }
-
 func TestPreconnectOpensNoConnection(t *testing.T) {
 	for _, narrow := range []sim.Direction{sim.ToServer, sim.ToClient} {
 		w := newWorld(t, setup{client: engine.Config{FullHellos: true}})
 		w.net.Bottleneck[narrow].MTU = 1228
-		var events progress
-		a := w.client.Engine.Preconnect(w.Now(), serverAddr, &events)
+		a := w.client.Engine.Preconnect(w.Now(), serverAddr)
 		w.client.Wake()
 		w.Run(time.Second)
-		require.False(t, a.Ready(), "large packets do not pass")
+		require.False(t, a.Done(), "large packets do not pass")
 
 		w.net.Bottleneck[narrow].MTU = 0
-		w.await(250*ms, "answer", a.Ready)
-		w.Run(10 * time.Second)
-		require.EqualValues(t, 1, events)
+		w.await(250*ms, "answer", a.Done)
+		require.NoError(t, a.Err())
+		w.Run(500 * ms)
 		require.Empty(t, w.accepted)
-		require.False(t, w.client.Idle())
 
 		c := w.client.Dial()
-		a.Close()
 		w.await(3*lan.Delay, "connection in one round trip", c.Established)
 	}
 }

@@ -45,7 +45,7 @@ type Core struct {
 }
 
 // Init readies a zero Core. The instance is a server's name, and 0 for a client.
-func (e *Core) Init(cfg Config, instance uint64, host interface{ Send([]Batch) }) {
+func (e *Core) Init(cfg Config, instance uint64, host Sender) {
 	cfg = cfg.WithDefaults()
 	e.Config, e.instance = cfg, instance
 	e.env = stream.Env{Window: cfg.Window, Budget: cfg.Budget}

@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"log/slog"
+	"math"
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
@@ -97,5 +98,5 @@ func (s *Session) logPath(msg, reason string, p *Path) {
 	}
 	s.log.LogAttrs(context.Background(), slog.LevelInfo, msg, slog.Int("path", p.Slot), slog.String("reason", reason),
 		slog.Int("local_port", int(p.Route.LocalPort)), slog.String("remote", p.Route.Remote.String()),
-		slog.Bool("up", p.Up()), slog.Float64("loss", p.Loss()))
+		slog.Bool("up", p.Up()), slog.Float64("loss", math.Round(1000*p.Loss())/1000))
 }

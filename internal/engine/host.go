@@ -43,7 +43,7 @@ const (
 // Batch is packets for one route, each of Segment bytes. The last may be shorter.
 type Batch struct {
 	Route   Route
-	Data    []byte // valid only during Send, but see Block
+	Data    []byte
 	Segment int
 	Class   uint8 // IP traffic class: DSCP<<2 | ECN
 
@@ -51,11 +51,13 @@ type Batch struct {
 	// to be gone. Such packets may sit in the host while it looks for a neighbour, so
 	// it can drop them to keep room for others, the suspect ones first.
 	Quiet, Suspect bool
+}
 
-	// Block points to the pooled buffer that holds Data, and that of the other
-	// batches of this Send. A host that sets *Block to nil has taken the buffer over,
-	// and may use the data until it recycles that.
-	Block *[]byte
+// Sender is the part of a host that sends packets.
+type Sender interface {
+	// Send takes over block, which holds the data of all the batches, and must recycle it
+	// with buffer.Put. It must not keep the slice of batches.
+	Send(batches []Batch, block []byte)
 }
 
 // Arrival is what the host knows of a datagram that it received.
@@ -88,7 +90,6 @@ type Endpoint interface {
 	Idle() bool
 	// Shutdown ends every session and tells the peers.
 	Shutdown(now time.Duration)
-	Totals() Totals
 }
 
 // Event is a set of reasons to look at a connection again.

@@ -12,7 +12,7 @@ const outputSize = 2 * schedule.MaxSend
 // output gathers packets into batches. It holds its buffer only between a first
 // packet and the next send.
 type output struct {
-	host    interface{ Send([]Batch) }
+	host    Sender
 	buf     []byte
 	batches []Batch
 
@@ -45,18 +45,16 @@ func (o *output) add(route Route, packet []byte) {
 			return
 		}
 	}
-	o.batches = append(o.batches, Batch{Route: route, Data: packet, Segment: len(packet), Class: o.class, Quiet: o.quiet, Suspect: o.suspect, Block: &o.buf})
+	o.batches = append(o.batches, Batch{Route: route, Data: packet, Segment: len(packet), Class: o.class, Quiet: o.quiet, Suspect: o.suspect})
 }
 
 // send hands everything to the host.
 func (o *output) send() {
-	if len(o.batches) > 0 {
-		o.host.Send(o.batches)
+	if o.buf != nil {
+		o.host.Send(o.batches, o.buf)
 		clear(o.batches)
-		o.batches = o.batches[:0]
+		o.batches, o.buf = o.batches[:0], nil
 	}
-	buffer.Put(o.buf)
-	o.buf = nil
 }
 
 // SendBare queues a packet without frames, unless it is longer than most bytes.

@@ -54,7 +54,7 @@ import (
 
 // Host is what a Client runs on. Its methods must not call the engine.
 type Host interface {
-	Send([]engine.Batch)
+	engine.Sender
 	// SharesSockets reports whether one socket can serve many servers.
 	SharesSockets() bool
 	// OpenSocket opens a socket that reaches remote at least, and returns its address.
@@ -102,6 +102,15 @@ func (cl *Client) Dial(now time.Duration, addr netip.AddrPort) *engine.Conn {
 	return c
 }
 
+// Preconnect finds out whether a server answers, without asking it for a connection. So a
+// dialer can try many addresses at once, and only one accepts. The result fails as a dial
+// would, or else becomes Done without an error. The session then lasts for idleSessionTime.
+func (cl *Client) Preconnect(now time.Duration, addr netip.AddrPort) *engine.Conn {
+	c := cl.NewConn()
+	cl.remote(now, addr).addDial(now, dial{conn: c, preconnect: true})
+	return c
+}
+
 // remote returns the state for a dialled address, which it creates if need be.
 func (cl *Client) remote(now time.Duration, addr netip.AddrPort) *remote {
 	if cl.now = now; cl.remotes[addr] == nil {
@@ -117,7 +126,7 @@ func (cl *Client) Idle() bool {
 		return false
 	}
 	for _, r := range cl.remotes {
-		if r.waiters.holdsRemote() {
+		if r.waiters.waiting() {
 			return false
 		}
 	}

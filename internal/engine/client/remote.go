@@ -64,17 +64,12 @@ func (r *remote) has(state sessionState) bool {
 
 // needsSession reports that callers wait, and no session can serve them.
 func (r *remote) needsSession() bool {
-	return r.waiters.preconnecting() || r.waiters.waiting() && !r.has(silent)
+	usable := r.has(silent)
+	return slices.ContainsFunc(r.waiters.dials, func(d dial) bool { return !d.conn.Done() && (d.preconnect || !usable) })
 }
 
-// addDial has a dial wait for a session.
+// addDial has a dial wait for a session, and readies the hellos for it.
 func (r *remote) addDial(now time.Duration, d dial) {
-	r.startWait(now)
-	r.waiters.dials = append(r.waiters.dials, d)
-}
-
-// startWait readies the wait list and the hellos for one more caller.
-func (r *remote) startWait(now time.Duration) {
 	r.excusePause(now)
 	w, first := &r.waiters, !r.waiters.waiting()
 	if first || w.state == unanswered {
@@ -91,7 +86,7 @@ func (r *remote) startWait(now time.Duration) {
 	if first && now < h.refusedUntil && !r.addr.Addr().IsLoopback() {
 		w.state, w.deadline, w.err = refusedEarlier, now+presumeAfter+4*h.refusalRTT, h.refusal
 	}
-	r.due = now
+	r.due, w.dials = now, append(w.dials, d)
 	r.wake()
 }
 
@@ -114,7 +109,7 @@ func (r *remote) flush(now time.Duration) {
 	}
 	next := min(r.maintainPorts(now), r.waiters.expire(now, len(r.pendingPorts())))
 	switch {
-	case r.waiters.holdsRemote() || slices.ContainsFunc(r.sessions, (*session).used):
+	case r.waiters.waiting() || slices.ContainsFunc(r.sessions, (*session).used):
 		r.closeAt = 0
 	case len(r.sessions) == 0 || r.closeAt != 0 && now >= r.closeAt:
 		r.close(now)
@@ -135,9 +130,6 @@ func (r *remote) assignDials(now time.Duration) {
 			s.withdrawDials()
 		}
 	}
-	if r.has(answering) {
-		r.waiters.settlePreconnects(nil)
-	}
 	if r.waiters.serve(r.open); !r.needsSession() {
 		r.waiters.restart(now + r.cl.Config.PeerTimeout)
 	}
@@ -145,6 +137,12 @@ func (r *remote) assignDials(now time.Duration) {
 
 // open starts a dial on the best session, and reports whether one took it.
 func (r *remote) open(d dial) bool {
+	if d.preconnect {
+		if r.has(answering) {
+			d.conn.Close()
+		}
+		return d.conn.Done()
+	}
 	var best *session
 	r.turn++
 	for i := range r.sessions {

@@ -1,12 +1,10 @@
 package client
 
 import (
-	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
-	"github.com/cloudburst/cloudburst/internal/engine/stream"
 )
 
 const (
@@ -32,14 +30,14 @@ const (
 
 // A dial is a connection that is not established yet.
 type dial struct {
-	conn  *engine.Conn
-	tries int // sessions that it has left
+	conn       *engine.Conn
+	tries      int  // sessions that it has left
+	preconnect bool // it only waits for an answer; see [Client.Preconnect]
 }
 
 // waitList is the callers of one address that have no session yet.
 type waitList struct {
-	dials       []dial
-	preconnects []*Preconnect // that are not closed
+	dials []dial
 
 	state    waitState
 	deadline time.Duration // without any grace
@@ -47,17 +45,10 @@ type waitList struct {
 	refusals int           // ports
 }
 
-func (w *waitList) preconnecting() bool {
-	return slices.ContainsFunc(w.preconnects, (*Preconnect).waits)
-}
-
 // waiting reports whether any caller waits, and has not given up.
 func (w *waitList) waiting() bool {
-	return w.preconnecting() || slices.ContainsFunc(w.dials, func(d dial) bool { return !d.conn.Done() })
+	return slices.ContainsFunc(w.dials, func(d dial) bool { return !d.conn.Done() })
 }
-
-// holdsRemote reports that the remote must be kept for a caller, even without a connection.
-func (w *waitList) holdsRemote() bool { return len(w.preconnects) > 0 || w.waiting() }
 
 // restart has the callers wait until the deadline, whatever has been heard so far.
 func (w *waitList) restart(deadline time.Duration) {
@@ -105,47 +96,4 @@ func (w *waitList) serve(open func(dial) bool) {
 
 func (w *waitList) fail(err error) {
 	w.serve(func(d dial) bool { d.conn.Fail(err); return true })
-	w.settlePreconnects(err)
 }
-
-// settlePreconnects gives the preconnects that wait their result. A nil error means ready.
-func (w *waitList) settlePreconnects(err error) {
-	for _, a := range w.preconnects {
-		if a.waits() {
-			a.ready, a.err = err == nil, err
-			a.observer.Changed(engine.Progress)
-		}
-	}
-}
-
-// Preconnect finds out whether a server answers, without asking it for a
-// connection. So a dialer can try many addresses at once, and only one accepts.
-type Preconnect struct {
-	remote   *remote
-	observer stream.Observer
-	ready    bool
-	err      error
-}
-
-// Preconnect starts to send hellos to the server at addr, and raises Progress when the
-// result is Ready or has an Err. The caller must close it.
-func (cl *Client) Preconnect(now time.Duration, addr netip.AddrPort, observer stream.Observer) *Preconnect {
-	a := &Preconnect{remote: cl.remote(now, addr), observer: observer}
-	a.remote.startWait(now)
-	a.remote.waiters.preconnects = append(a.remote.waiters.preconnects, a)
-	return a
-}
-
-// Ready reports that a Dial would find a session. It is kept until Close.
-func (a *Preconnect) Ready() bool { return a.ready }
-
-// Err returns what a Dial would have failed with, or nil.
-func (a *Preconnect) Err() error { return a.err }
-
-// Close ends the preconnect.
-func (a *Preconnect) Close() {
-	a.remote.waiters.preconnects = remove(a.remote.waiters.preconnects, a)
-	a.remote.wake()
-}
-
-func (a *Preconnect) waits() bool { return !a.ready && a.err == nil }

@@ -18,7 +18,7 @@ import (
 // Host is what a Server runs on. Its methods must not call the engine, but for Observe
 // and Route on a connection that is being admitted.
 type Host interface {
-	Send([]engine.Batch)
+	engine.Sender
 	// Admit takes a new connection and gives it a logical port. If it declines,
 	// the client asks again later.
 	Admit(c *engine.Conn) (port uint16, ok bool)

@@ -20,7 +20,6 @@ type Env struct {
 	Delivery Histogram     // of all timed writes
 	Waits    Waits         // of all connections
 	now      time.Duration // see SetTime
-	starting []*Conn       // those whose Write has begun something to time since the last SetTime
 
 	stop    framing.Stop    // scratch
 	scanner framing.Scanner // scratch, for bundles

@@ -3,8 +3,6 @@ package stream
 import (
 	"math/bits"
 	"time"
-
-	"github.com/cloudburst/cloudburst/internal/engine/timer"
 )
 
 // FirstBound is the upper bound of a Histogram's first bucket. Each further bound is twice
@@ -50,22 +48,13 @@ func (w *Waits) total(now time.Duration) time.Duration { return w.sum + time.Dur
 type timing struct {
 	writeEnd uint64        // the offset at which the latest Write ends, once all of it is accepted
 	timedEnd uint64        // the same for the Write that is being timed, or 0 if none is
-	timedAt  time.Duration // when that Write began; timer.Never until the next SetTime
+	timedAt  time.Duration // when that Write began
 	delivery Histogram
 	waits    Waits
 }
 
-// SetTime sets the clock by which the connections' statistics are timed. Write is not told the
-// time, since that would cost a clock read, so what a Write begins is timed from the next call.
-func (e *Env) SetTime(now time.Duration) {
-	e.now = max(e.now, now)
-	for _, c := range e.starting {
-		c.timing.timedAt = min(c.timing.timedAt, e.now)
-		c.timeWait()
-	}
-	clear(e.starting)
-	e.starting = e.starting[:0]
-}
+// SetTime sets the clock by which the connections' statistics are timed. Call it before Write.
+func (e *Env) SetTime(now time.Duration) { e.now = max(e.now, now) }
 
 // SetTime is Env.SetTime, for a caller that has only the connection.
 func (c *Conn) SetTime(now time.Duration) { c.env.SetTime(now) }
@@ -74,22 +63,19 @@ func (c *Conn) SetTime(now time.Duration) { c.env.SetTime(now) }
 // short count continues the one before it.
 func (c *Conn) timeWrite(start, end uint64) {
 	t := &c.timing
-	begins := t.timedEnd == 0 && start >= t.writeEnd
-	if begins {
-		t.timedEnd, t.timedAt = end, timer.Never
+	if t.timedEnd == 0 && start >= t.writeEnd {
+		t.timedEnd, t.timedAt = end, c.env.now
 	} else if start < t.timedEnd {
 		t.timedEnd = end
 	}
 	t.writeEnd = end
-	if begins || c.Blocked() && t.waits.Count == 0 {
-		c.env.starting = append(c.env.starting, c)
-	}
+	c.timeWait()
 }
 
 // timeDelivery records the timed Write, if the peer has confirmed it.
 func (c *Conn) timeDelivery() {
 	if t := &c.timing; t.timedEnd > 0 && c.Delivered(t.timedEnd) {
-		took := max(c.env.now-t.timedAt, 0)
+		took := c.env.now - t.timedAt
 		t.timedEnd = 0
 		t.delivery.record(took)
 		c.env.Delivery.record(took)

@@ -36,7 +36,7 @@ func (c *Client) DialTo(remote netip.AddrPort) *Conn {
 // clientHost implements client.Host.
 type clientHost struct{ *endpoint }
 
-func (c clientHost) Send(batches []engine.Batch) { c.send(batches) }
+func (c clientHost) Send(batches []engine.Batch, block []byte) { c.send(batches, block) }
 
 func (c clientHost) SharesSockets() bool { return !c.host.Connected }
 

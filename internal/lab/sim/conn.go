@@ -57,6 +57,7 @@ func (c *Conn) Read(p []byte) (int, error) {
 // Write takes as much of p as the window allows.
 func (c *Conn) Write(p []byte) (int, error) {
 	c.Wake()
+	c.SetTime(c.owner.host.clock.Now())
 	return c.Conn.Write(p)
 }
 

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cloudburst/cloudburst/internal/buffer"
 	"github.com/cloudburst/cloudburst/internal/engine"
 	"github.com/cloudburst/cloudburst/internal/engine/client"
 )
@@ -16,7 +17,7 @@ const overdueStep = time.Microsecond
 // An endpoint is the event loop around one client or server.
 type endpoint struct {
 	host        *Host
-	engine      engine.Endpoint
+	engine      countingEndpoint
 	client      *client.Client // nil on a server
 	unreachable func(time.Duration, engine.ICMPError)
 	sockets     map[engine.SocketID]*socket
@@ -87,7 +88,9 @@ func (e *endpoint) Kill() {
 }
 
 // Totals returns the engine's counters.
-func (e *endpoint) Totals() engine.Totals { return e.engine.Totals() }
+func (e *endpoint) Totals() engine.Totals {
+	return e.engine.Totals()
+}
 
 // Idle reports whether the engine has no connection left.
 func (e *endpoint) Idle() bool { return e.engine.Idle() }
@@ -147,7 +150,8 @@ func (e *endpoint) readInbox(now time.Duration) {
 }
 
 // send cuts batches into packets.
-func (e *endpoint) send(batches []engine.Batch) {
+func (e *endpoint) send(batches []engine.Batch, block []byte) {
+	defer buffer.Put(block)
 	for _, t := range batches {
 		s := e.sockets[t.Route.Socket]
 		if s == nil {
@@ -166,4 +170,10 @@ func (e *endpoint) send(batches []engine.Batch) {
 			e.host.send(p)
 		}
 	}
+}
+
+// countingEndpoint is the engine of a client or of a server.
+type countingEndpoint interface {
+	engine.Endpoint
+	Totals() engine.Totals
 }

@@ -83,7 +83,7 @@ func (s *Server) Shutdown() {
 // serverHost implements server.Host.
 type serverHost struct{ *Server }
 
-func (s serverHost) Send(batches []engine.Batch) { s.send(batches) }
+func (s serverHost) Send(batches []engine.Batch, block []byte) { s.send(batches, block) }
 
 func (s serverHost) LocalAddr(r engine.Route) netip.AddrPort {
 	if socket := s.sockets[r.Socket]; socket != nil {
