@@ -43,7 +43,7 @@ func (f *flow) round(rtt time.Duration, lost, marked float64) {
 	size := max(f.window.size, Segment)
 	r := recovery.Round{
 		Start: f.now, Acked: int(size * (1 - lost)), Lost: int(size * lost), Marked: int(size * marked),
-		MaxInFlight: int(size), MinRTT: rtt, MarkedSentAt: f.now, LostSentAt: f.now, LostInQueue: lost > 0 && rtt > base,
+		MaxInFlight: int(size), MinRTT: rtt, MarkedRTT: rtt, MarkedSentAt: f.now, LostSentAt: f.now, LostInQueue: lost > 0 && rtt > base,
 	}
 	f.now, f.limited = f.now+rtt+1, true
 	f.OnRound(f.now-1, &r)

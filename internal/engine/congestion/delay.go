@@ -12,7 +12,9 @@ const (
 	targetDelay = time.Millisecond
 	// minQueued is the bytes that a sender may always keep in a queue, whatever its delay.
 	minQueued = 4 * Segment
-	// A sender competes for competeRounds round trips, or competeTime if that is longer.
+	// A sender stops yielding once its rate has fallen to yieldLimit of the best.
+	yieldLimit = 0.6
+	// It then competes for competeRounds round trips, or competeTime if that is longer.
 	competeRounds = 128
 	competeTime   = 250 * time.Millisecond
 )
@@ -36,7 +38,7 @@ func (d *delayControl) onRound(now time.Duration, window float64, r *recovery.Ro
 	rtt, base := r.MinRTT, net.RTT.Min()
 	delay, target := rtt-base, max(targetDelay, base/4)
 	if delay <= target/4 {
-		d.bestRate, d.savedWindow = 0, 0
+		d.bestRate, d.savedWindow = 0, 0 // the queue has drained, so it was ours
 	}
 	if delay <= target {
 		return window
@@ -49,9 +51,10 @@ func (d *delayControl) onRound(now time.Duration, window float64, r *recovery.Ro
 	switch {
 	case now < d.competeUntil:
 		return window
-	case max(sent, delivered) < 0.6*d.bestRate:
+	case max(sent, delivered) < yieldLimit*d.bestRate:
 		window, d.savedWindow = max(window, d.savedWindow), 0
-		d.bestRate, d.competeUntil = d.bestRate*0.9, now+max(competeTime, competeRounds*rtt)
+		d.competeUntil = now + max(competeTime, competeRounds*rtt)
+		d.bestRate *= 0.9 // the link itself may have become slower
 		return window
 	case queued <= minQueued:
 		return window

@@ -19,6 +19,8 @@ const (
 	// From heavyLoss on, the window may fall below minWindow.
 	lightLoss = 0.03
 	heavyLoss = 0.25
+	// Above extremeLoss, the window falls even if the sender is not backlogged.
+	extremeLoss = 0.5
 
 	// CUBIC's constants (RFC 9438): what a decrease leaves of the window, the least growth in
 	// segments for each round trip, and the curve's scale in segments/s³.
@@ -35,6 +37,8 @@ const (
 
 	// queueFreeRounds is how many rounds in a row without a queue show that the link has room.
 	queueFreeRounds = 8
+	// A decrease within repeatRounds of the last one tells nothing of where the link is full.
+	repeatRounds = 4
 )
 
 // window is the congestion window, and what decides its changes.
@@ -45,7 +49,7 @@ type window struct {
 
 	peak      float64 // CUBIC's W_max; 0 unless the last decrease was CUBIC's
 	alpha     float64 // DCTCP's recent fraction of marked bytes; 0 if the network has not lately marked
-	queueFree int     // rounds in a row without a queue
+	queueFree int     // rounds in a row without a queue, since the window passed its peak
 	delay     delayControl
 }
 
@@ -62,7 +66,7 @@ func (w *window) inSlowStart() bool { return w.size < w.threshold }
 // more round trips.
 func (w *window) onRound(now time.Duration, r *recovery.Round, net *recovery.Measurements, backlogged bool) {
 	w.updateAlpha(r)
-	lost := (backlogged || net.Loss > 0.5) && r.Lost > 0 && (r.LostInQueue || net.Loss > lightLoss)
+	lost := (backlogged || net.Loss > extremeLoss) && r.Lost > 0 && (r.LostInQueue || net.Loss > lightLoss)
 	marked := r.Marked > 0 && r.MarkedSentAt >= w.decreasedAt
 	floor := min(minRate*roundTrip(net).Seconds(), minWindow)
 	if w.size = max(w.size, floor); net.Loss < heavyLoss {
@@ -80,7 +84,7 @@ func (w *window) onRound(now time.Duration, r *recovery.Round, net *recovery.Mea
 		threshold := min(w.threshold, float64(r.Lost)/2)
 		w.decrease(now, max(min(w.size/2, float64(r.Acked)), min(w.size, minWindow)))
 		w.threshold = max(w.size, threshold)
-	case lost && r.LostSentAt >= w.decreasedAt, marked && backlogged && r.MinRTT-net.RTT.Min() > classicDelay:
+	case lost && r.LostSentAt >= w.decreasedAt, marked && backlogged && r.MarkedRTT-net.RTT.Min() > classicDelay:
 		w.cubicDecrease(now, roundTrip(net), floor)
 	case marked:
 		w.decrease(now, max(w.size*(1-w.alpha/2), floor))
@@ -116,8 +120,8 @@ func (w *window) decrease(now time.Duration, size float64) {
 func (w *window) cubicDecrease(now, rtt time.Duration, floor float64) {
 	peak := w.size
 	switch {
-	case now-w.decreasedAt < queueFreeRounds*rtt:
-		peak = 0 // losses in quick succession tell nothing of where the link is full
+	case now-w.decreasedAt < repeatRounds*rtt:
+		peak = 0
 	case peak < w.peak:
 		peak *= (1 + cubicBeta) / 2 // leave room for a new flow (RFC 9438 §4.7)
 	}
@@ -127,7 +131,7 @@ func (w *window) cubicDecrease(now, rtt time.Duration, floor float64) {
 
 // increase grows the window of a backlogged sender after a round without congestion.
 func (w *window) increase(now time.Duration, r *recovery.Round, net *recovery.Measurements) {
-	if w.queueFree++; r.Marked > 0 || net.RTT.HasStandingQueue() {
+	if w.queueFree++; r.Marked > 0 || w.size < w.peak || net.RTT.HasStandingQueue() {
 		w.queueFree = 0
 	}
 	var gain float64
@@ -137,7 +141,7 @@ func (w *window) increase(now time.Duration, r *recovery.Round, net *recovery.Me
 		gain = w.size / 16 * float64(r.Acked) / Segment
 	case w.inSlowStart():
 		gain = min(float64(r.Acked), w.threshold-w.size)
-	case w.queueFree >= queueFreeRounds && w.size >= w.peak:
+	case w.queueFree >= queueFreeRounds:
 		// The link has room, so the window grows in proportion to its size. By single segments
 		// it would take minutes to fill a long, fast link after a fault has ended.
 		gain = max(w.size*min(float64(w.queueFree-queueFreeRounds)/64, 0.25), Segment)

@@ -213,7 +213,7 @@ func TestRoundSumsUpOneRoundTrip(t *testing.T) {
 	round, over := l.EndRound(l.now)
 	require.True(t, over)
 	assert.Equal(t, recovery.Round{
-		Start: start, Acked: 103, Marked: 3, Lost: 20, MaxInFlight: 123, MinRTT: trip, MarkedSentAt: start, LostSentAt: start,
+		Start: start, Acked: 103, Marked: 3, Lost: 20, MaxInFlight: 123, MinRTT: trip, MarkedRTT: trip, MarkedSentAt: start, LostSentAt: start,
 	}, round)
 	assert.Zero(t, l.InFlight)
 }

@@ -94,6 +94,7 @@ func (h *History[T]) acknowledge(now time.Duration, sent *sentPacket[T], e *Even
 		h.Loss = smooth(h.Loss, false)
 		if r.Acked += int(sent.Size); e.Marked {
 			r.Marked, r.MarkedSentAt = r.Marked+int(sent.Size), max(r.MarkedSentAt, sent.time)
+			r.MarkedRTT = max(r.MarkedRTT, p.RTT())
 		}
 		if e.RTT > 0 && (r.MinRTT == 0 || e.RTT < r.MinRTT) {
 			r.MinRTT = e.RTT

@@ -53,6 +53,7 @@ type Round struct {
 	Start               time.Duration
 	Acked, Marked, Lost int           // bytes; Marked is a part of Acked
 	MaxInFlight         int           // bytes
+	MarkedRTT           time.Duration // the longest of a path that delivered a mark
 	MinRTT              time.Duration // over all paths; 0 without a sample
 
 	// When the newest packet left that was marked, and the newest that was lost. They
