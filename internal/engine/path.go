@@ -14,8 +14,6 @@ import (
 const (
 	// BasePacketSize is the UDP payload that every path must carry, in bytes.
 	BasePacketSize = pathmgr.BasePacketSize
-	// PathReviewInterval is the least time between two reviews of a session's paths.
-	PathReviewInterval = pathmgr.ReviewInterval
 
 	// InitialPaths is how many paths a session has at first. It has busyPaths after growAfter
 	// bytes of symbols.
@@ -100,7 +98,7 @@ func (s *Session) PathsToReplace(now time.Duration) paths.Mask {
 	bad, allDown := s.PathManager.Bad(now), s.PathManager.AllPathsDown()
 	for p := range s.Paths {
 		// On a new route, the peer's opinion and the silence may still be about the route that held it before.
-		settled := now-p.Routed > 4*(PathReviewInterval+s.Timeout())
+		settled := now-p.Routed > 4*(pathmgr.ReviewInterval+s.Timeout())
 		if p.unreachable || settled && (allDown || paths.Mask(s.peerBad).Has(p.Slot)) {
 			bad |= 1 << p.Slot
 		}

@@ -12,9 +12,13 @@ import (
 	"github.com/cloudburst/cloudburst/internal/engine/timer"
 )
 
-// idleSessionTime is how long sessions outlast the last connection to their address, while
-// other addresses keep the client running.
-const idleSessionTime = time.Second
+const (
+	// idleSessionTime is how long sessions outlast the last connection to their address, while
+	// other addresses keep the client running.
+	idleSessionTime = time.Second
+	// reviewInterval is how often a remote whose sessions are in use looks for paths to add or replace.
+	reviewInterval = 10 * time.Millisecond
+)
 
 // A remote is a client's state for one dialled address. Behind that there may be many
 // instances, and it keeps a session with each that it finds.
@@ -101,7 +105,7 @@ func (r *remote) excusePause(now time.Duration) {
 // flush serves callers, sends hellos, and sets the next deadline.
 func (r *remote) flush(now time.Duration) {
 	r.excusePause(now)
-	r.due, r.reviewAt = now, now+engine.PathReviewInterval
+	r.due, r.reviewAt = now, now+reviewInterval
 	if r.assignDials(now); r.needsSession() && r.history.dial.due(now) && r.history.dial.rounds == 0 {
 		if err := r.targets.checkRoute(r.cl.host); err != nil { // an unconnected socket would not tell
 			r.waiters.fail(err)

@@ -25,10 +25,11 @@ func (c Case) RecoveryBound() time.Duration {
 func (c Case) Recover(seed uint64, f Fault) (time.Duration, error) {
 	d := newDumbbell(c, seed)
 	senders := d.startSenders()
-	// A message becomes readable all at once, so goodput is taken over an interval that holds several.
+	// A message becomes readable all at once, and each sender may have two under way. So goodput is
+	// taken over an interval that holds eight from each, or those alone could move it by more than a fifth.
 	// step runs on for a part of that, and returns the bytes that arrived in the last interval.
 	const steps = 8
-	interval := max(4*c.RTT, sim.Rate(c.reach()).Time(len(senders)*400_000))
+	interval := max(4*c.RTT, sim.Rate(c.reach()).Time(len(senders)*800_000))
 	var totals []int
 	step := func() int {
 		d.clock.Run(interval / steps)

@@ -32,7 +32,6 @@ func TestRecovery(t *testing.T) {
 			var table strings.Builder
 			for _, c := range sample(cases[i%4:], 3) {
 				t.Run(c.String(), func(t *testing.T) {
-					skipKnownMiss(t)
 					c.Sender = Transport(*sender)
 					took, err := c.Recover(*seed, fault)
 					require.NoError(t, err)

@@ -32,7 +32,6 @@ const (
 var knownMisses = []string{
 	"TestSweep/cubic-ecn/10000Mbps,200µs,buffer=1000KB,mark=250KB,cubic-ecn",   // a share of 15
 	"TestSweep/cubic-ecn/100000Mbps,200µs,buffer=10000KB,mark=625KB,cubic-ecn", // a share of 7.6
-	"TestRecovery/outage/1Mbps,2ms,buffer=150KB,senders=4",                     // 6.4 s
 }
 
 // skipKnownMiss skips such a case, unless a -run pattern names single cases.
