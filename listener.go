@@ -17,6 +17,7 @@ import (
 	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/engine"
 	"github.com/cloudburst/cloudburst/internal/engine/server"
+	"github.com/cloudburst/cloudburst/internal/errno"
 	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
@@ -82,7 +83,7 @@ func (lc *ListenConfig) Listen(ctx context.Context, network, address string) (ne
 // [*Listener] of the network "tcp", which uses one core.
 func (lc *ListenConfig) FileListener(udpFile, tcpFile *os.File) (net.Listener, error) {
 	fail := func(err error) (net.Listener, error) {
-		return nil, &net.OpError{Op: "file", Net: "file+net", Err: dial.WithoutOp(err)}
+		return nil, &net.OpError{Op: "file", Net: "file+net", Err: errno.WithoutOp(err)}
 	}
 	addr, err := udp.BoundAddr(udpFile)
 	if err = cmp.Or(err, lc.validate()); err != nil {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/cloudburst/cloudburst/internal/dial"
 	"github.com/cloudburst/cloudburst/internal/driver"
+	"github.com/cloudburst/cloudburst/internal/errno"
 	"github.com/cloudburst/cloudburst/internal/udp"
 )
 
@@ -30,7 +31,7 @@ func ListenTCP(n dial.Network, addr netip.AddrPort, control udp.Control, file *o
 		l.Close()
 		err = errors.New("not a TCP socket")
 	}
-	return tcp, dial.WithoutOp(err)
+	return tcp, errno.WithoutOp(err)
 }
 
 // ServeTCP moves the connections of l into the queue until l is closed. The logger may be nil.

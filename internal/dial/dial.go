@@ -119,11 +119,3 @@ func (timeoutError) Temporary() bool { return true }
 func (timeoutError) Is(target error) bool {
 	return target == context.DeadlineExceeded || target == os.ErrDeadlineExceeded
 }
-
-// WithoutOp strips package net's OpError from an error that will get one of ours.
-func WithoutOp(err error) error {
-	if op, ok := errors.AsType[*net.OpError](err); ok {
-		return op.Err
-	}
-	return err
-}

@@ -96,6 +96,16 @@ func TestServerThatStartsBetweenTheTwoProtocolsGetsCloudBurst(t *testing.T) {
 	require.Zero(t, udp.held.Load())
 }
 
+func TestPanicInConnectDoneClosesTheConnection(t *testing.T) {
+	l, d := listenTCP(t), dial.New(new(script), dial.Options{})
+	d.TCPOnly.Store(true)
+	ctx := httptrace.WithClientTrace(rig.Context(t), &httptrace.ClientTrace{ConnectDone: func(string, string, error) { panic("hook") }})
+	require.Panics(t, func() { _, _ = d.Dial(ctx, "tcp", l.Addr().String()) })
+	total, open := d.Fallbacks()
+	require.EqualValues(t, 1, total)
+	require.Zero(t, open)
+}
+
 func TestTraceHearsTheResultOfEachAddress(t *testing.T) {
 	const name = "three.test."
 	ips := []netip.Addr{netip.MustParseAddr("127.0.0.1"), netip.MustParseAddr("127.0.0.2"), netip.MustParseAddr("127.0.0.3")}

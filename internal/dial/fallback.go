@@ -13,6 +13,7 @@ import (
 	"weak"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
+	"github.com/cloudburst/cloudburst/internal/errno"
 	"github.com/cloudburst/cloudburst/internal/sweepmap"
 )
 
@@ -43,7 +44,7 @@ func (d *Dialer) dialTCP(ctx context.Context, addr netip.AddrPort) (conn net.Con
 			break
 		}
 	}
-	return conn, WithoutOp(err)
+	return conn, errno.WithoutOp(err)
 }
 
 // fallBack returns the connection to use now that TCP has connected to c.

@@ -72,7 +72,7 @@ func newRace(d *Dialer, n Network, addrs []netip.AddrPort, trace *httptrace.Clie
 }
 
 // run returns the winner's connection, or else the error of the first address.
-func (r *race) run(ctx context.Context) (net.Conn, error) {
+func (r *race) run(ctx context.Context) (won net.Conn, _ error) {
 	defer r.stopAll() // also if a hook or the context panics
 	connect := r.compete
 	if len(r.candidates) == 1 && !r.both && !r.tcpOnly {
@@ -80,6 +80,11 @@ func (r *race) run(ctx context.Context) (net.Conn, error) {
 	}
 	winner, conn, err := connect(ctx)
 	r.stopAll()
+	defer func() {
+		if winner != nil && won == nil { // a hook has panicked
+			conn.Close()
+		}
+	}()
 	for _, c := range r.candidates {
 		if c != winner {
 			r.finish(c, cmp.Or(err, context.Canceled))

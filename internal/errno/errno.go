@@ -1,8 +1,9 @@
-// Package errno compares the errors of sockets in the same way on every system.
+// Package errno compares and unwraps the errors of sockets, in the same way on every system.
 package errno
 
 import (
 	"errors"
+	"net"
 	"runtime"
 	"syscall"
 )
@@ -25,4 +26,12 @@ func Is(err, target error) bool { return is(runtime.GOOS, err, target) }
 func is(goos string, err, target error) bool {
 	number, _ := errors.AsType[syscall.Errno](target)
 	return errors.Is(err, target) || goos == "windows" && err != nil && errors.Is(err, winsock[number])
+}
+
+// WithoutOp strips package net's OpError from an error that will get one of ours.
+func WithoutOp(err error) error {
+	if op, ok := errors.AsType[*net.OpError](err); ok {
+		return op.Err
+	}
+	return err
 }

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -21,6 +22,8 @@ const (
 	// maxEvents leaves each ready socket at least two places in a batch.
 	// Epoll rotates through the sockets when more are ready.
 	maxEvents = maxPackets / 2
+	// maxDelay keeps deadlines from overflowing.
+	maxDelay = 50 * 365 * 24 * time.Hour
 )
 
 // OpenHearsErrors tells whether sockets from [Poller.Open] report ICMP errors.
@@ -34,7 +37,9 @@ type sysPoller struct {
 	set         epoll // the sockets and the timer; an inline reader waits here
 	outer       epoll // holds only set, and is shut while an inline reader waits; Wait waits here
 	interrupted bool  // set has a deadline
-	timer       timer
+	// timer is a one-shot timerfd, or -1 once closed. Go's own timers round up to a millisecond
+	// in an idle process.
+	timer int
 
 	gso, gro atomic.Bool
 	sendmmsg func(fd int, messages []mmsghdr) (int, syscall.Errno) // tests inject faults here
@@ -45,15 +50,15 @@ type sysPoller struct {
 	inbox   *inbox // nil unless packets are held
 }
 
-func (p *Poller) open() error {
-	if err := p.timer.open(); err != nil {
-		return err
+func (p *Poller) open() (err error) {
+	if p.timer, err = unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_NONBLOCK|unix.TFD_CLOEXEC); err != nil {
+		return os.NewSyscallError("timerfd_create", err)
 	}
-	err := cmp.Or(p.set.open(p, &p.inline), p.outer.open(p, &p.Reader))
+	err = cmp.Or(p.set.open(p, &p.inline), p.outer.open(p, &p.Reader))
 	if err == nil {
 		// Being edge-triggered, the timer never has to be read.
 		err = cmp.Or(
-			p.set.control(unix.EPOLL_CTL_ADD, p.timer.fd, unix.EPOLLIN|unix.EPOLLET, timerToken),
+			p.set.control(unix.EPOLL_CTL_ADD, p.timer, unix.EPOLLIN|unix.EPOLLET, timerToken),
 			p.outer.control(unix.EPOLL_CTL_ADD, p.set.fd, unix.EPOLLIN, 0))
 	}
 	if err != nil {
@@ -68,10 +73,16 @@ func (p *Poller) open() error {
 
 // close closes the epoll sets first, which waits for a running poll to end.
 func (p *Poller) close() error {
-	return errors.Join(p.outer.file.Close(), p.set.file.Close(), p.timer.close())
+	defer func() { p.timer = -1 }()
+	return errors.Join(p.outer.file.Close(), p.set.file.Close(), os.NewSyscallError("close", unix.Close(p.timer)))
 }
 
-func (p *Poller) setTimer(d time.Duration)  { p.timer.set(d) }
+// setTimer also takes back a firing that has not been seen. It can fail only after close.
+func (p *Poller) setTimer(d time.Duration) {
+	spec := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(min(max(d, 1), maxDelay)))} // zero would disarm
+	_, _, _ = unix.RawSyscall6(unix.SYS_TIMERFD_SETTIME, uintptr(p.timer), 0, uintptr(unsafe.Pointer(&spec)), 0, 0, 0)
+}
+
 func (p *Poller) offloads() (gso, gro bool) { return p.gso.Load(), p.gro.Load() }
 
 func (p *Poller) wait(r *Reader) error {

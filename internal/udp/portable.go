@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/buffer"
+	"github.com/cloudburst/cloudburst/internal/errno"
 )
 
 // OpenHearsErrors tells whether sockets from [Poller.Open] report ICMP errors.
@@ -130,7 +131,7 @@ type sysSocket struct {
 func (s *Socket) open() error {
 	conn, err := s.connect()
 	if err != nil {
-		return bare(err)
+		return errno.WithoutOp(err)
 	}
 	s.conn, s.done = conn, make(chan struct{})
 	s.local = unmap(conn.LocalAddr().(*net.UDPAddr).AddrPort())
@@ -174,20 +175,12 @@ func asUDP(c io.Closer, err error) (*net.UDPConn, error) {
 	return conn, err
 }
 
-// bare strips the operation and addresses, which our callers add themselves.
-func bare(err error) error {
-	if op, ok := errors.AsType[*net.OpError](err); ok {
-		return op.Err
-	}
-	return err
-}
-
 func (s *Socket) close() error {
 	for _, w := range s.watchers {
 		_ = w.close()
 	}
 	close(s.done)
-	return bare(s.conn.Close())
+	return errno.WithoutOp(s.conn.Close())
 }
 
 func (*Socket) share() error           { return errors.ErrUnsupported }

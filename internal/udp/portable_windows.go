@@ -8,6 +8,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/windows"
+
+	"github.com/cloudburst/cloudburst/internal/errno"
 )
 
 // icmpError returns the ICMP error that a call on a dialled socket reports, or 0.
@@ -103,5 +105,5 @@ func (s *Socket) write(datagram, control []byte, remote netip.AddrPort) error {
 	} else {
 		_, _, err = s.conn.WriteMsgUDPAddrPort(datagram, control, remote)
 	}
-	return bare(err)
+	return errno.WithoutOp(err)
 }

@@ -54,14 +54,12 @@ func (m *Manager[T]) OnPause(now, pause time.Duration) {
 // packets but acknowledges none counts as dead too.
 func (m *Manager[T]) Expiry() time.Duration {
 	expiry := m.Heard + m.paused + m.cfg.PeerTimeout
+	if m.history.PacketsInFlight == 0 {
+		return expiry
+	}
 	// Behind a queue of several seconds, a few lost ACKs take longer than the peer timeout.
 	wait := max(m.cfg.PeerTimeout, ackTimeouts*m.history.RTT.Timeout())
-	for _, p := range m.history.Paths {
-		if sentAt, ok := p.OldestInFlight(); ok {
-			expiry = min(expiry, max(max(sentAt, m.LastAck)+m.paused, m.resumedAt)+wait)
-		}
-	}
-	return expiry
+	return min(expiry, max(max(m.flightStart, m.LastAck)+m.paused, m.resumedAt)+wait)
 }
 
 // keepAlive pings an idle peer, and returns when to do so next. If the ping is lost, the

@@ -90,6 +90,7 @@ type Manager[T recovery.Payload] struct {
 
 	// Keep-alives and the peer timeout; see liveness.go.
 	dataSentAt  time.Duration
+	flightStart time.Duration // when a packet last left with no other in flight
 	expectsData bool          // we sent the last data, or the last that came left its message incomplete
 	maxIdle     time.Duration // the longest silence before a keep-alive
 	keepAliveAt time.Duration // when the latest left
@@ -140,10 +141,12 @@ func (m *Manager[T]) Sent(now time.Duration, p *recovery.Path[T], packet recover
 		m.unsampled = min(m.unsampled+int(packet.Size), sampleEvery)
 	}
 	if awaited {
-		m.SilentSince = min(m.SilentSince, now)
+		if m.SilentSince = min(m.SilentSince, now); m.history.PacketsInFlight == 1 {
+			m.flightStart, m.timerStart = now, now
+		}
 		// Further data may queue behind what has left and delay its ACK, so it restarts the
 		// timeout. Once that has fired it does not, or a dead peer would never look silent.
-		if m.history.PacketsInFlight == 1 || data && m.timeouts == 0 {
+		if data && m.timeouts == 0 {
 			m.timerStart = now
 		}
 	}

@@ -194,14 +194,6 @@ func (h *History[T]) Sent(now time.Duration, p *Path[T], packet Packet[T], await
 	p.PacketsSent++
 }
 
-// OldestInFlight returns when p's oldest unresolved packet left, if that is in flight.
-func (p *Path[T]) OldestInFlight() (sentAt time.Duration, ok bool) {
-	if p.InFlight == 0 || p.sent.At(0).state != inFlight {
-		return 0, false
-	}
-	return p.sent.At(0).time, true
-}
-
 // Outstanding returns the open payload that has been in flight longest, or the zero value, and the
 // place of its path in Paths. It also returns the lowest priority in flight, which is the highest number.
 func (h *History[T]) Outstanding() (oldest T, place int, priority uint8) {
