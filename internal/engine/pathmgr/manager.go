@@ -18,8 +18,10 @@ import (
 const (
 	// assumedRoutes is how many disjoint routes we take to lie behind a session's paths.
 	assumedRoutes = 4
-	// alarmTime is how long an endpoint expects more loss after it has seen some.
-	alarmTime = time.Second
+	// An endpoint that has seen loss expects more, until alarmTime has passed or alarmPackets
+	// have been delivered.
+	alarmTime    = time.Second
+	alarmPackets = 256
 )
 
 // Sender sends the packets that a Manager asks for.
@@ -46,13 +48,16 @@ type Ping struct {
 // Alarm lets the sessions of an endpoint warn each other of loss. A session that is nearly
 // idle cannot find a fault before its next message meets it, but it shares switches with
 // the others. The zero value is off.
-type Alarm struct{ until time.Duration }
+type Alarm struct {
+	until   time.Duration
+	packets int // of data that must be delivered to end it sooner
+}
 
 // Raise turns the alarm on, or keeps it on.
-func (a *Alarm) Raise(now time.Duration) { a.until = now + alarmTime }
+func (a *Alarm) Raise(now time.Duration) { *a = Alarm{now + alarmTime, alarmPackets} }
 
 // On reports whether any session has lately seen loss.
-func (a *Alarm) On(now time.Duration) bool { return now < a.until }
+func (a *Alarm) On(now time.Duration) bool { return now < a.until && a.packets > 0 }
 
 // Config is the settings of a Manager.
 type Config struct {
@@ -157,6 +162,9 @@ func (m *Manager[T]) OnPacketEvent(now time.Duration, e *recovery.Event[T]) {
 	p := e.Path
 	switch e.Outcome {
 	case recovery.Acked:
+		if e.HasPayload() && m.cfg.Alarm.On(now) {
+			m.cfg.Alarm.packets--
+		}
 		m.mtu.onAcked(now, int(e.Size), e.Trial)
 		if e.Newest && e.OnCurrentRoute() {
 			p.SetUp()

@@ -249,6 +249,16 @@ func TestLossRaisesTheAlarmForASecond(t *testing.T) {
 	assert.False(t, l.alarm.On(l.now+time.Second))
 }
 
+func TestDeliveriesEndTheAlarmSooner(t *testing.T) {
+	l := newLink(1)
+	l.alarm.Raise(l.now)
+	for range 256 {
+		require.True(t, l.alarm.On(l.now))
+		l.arrive(notECT, l.send(0, packet{Payload: 1}))
+	}
+	assert.False(t, l.alarm.On(l.now))
+}
+
 func TestPathThatStaysSilentRaisesTheAlarm(t *testing.T) {
 	l := newLink(2)
 	l.paths[0].SetDown(l.now)

@@ -146,6 +146,6 @@ func (m *Manager[T]) probeMTU(now time.Duration) time.Duration {
 // sendTrials sends a probe of the given size on each of the two best paths.
 func (m *Manager[T]) sendTrials(now time.Duration, size int) {
 	for _, share := range m.Best(2, 0) {
-		m.sender.Ping(now, Ping{Slot: share.Slot, ImmediateAck: true, Trial: true, Size: size})
+		m.sender.Ping(now, Ping{Slot: share.Slot, Trial: true, Size: size})
 	}
 }
