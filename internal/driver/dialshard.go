@@ -131,6 +131,7 @@ func (d *Dialer) startClient() (*client, error) {
 	cl.Start(cl.engine, func() {
 		d.mu.Lock()
 		defer d.mu.Unlock()
+		d.past.shards = 0 // keep the offloads of the last one only
 		d.past.add(cl.engine.Totals(), driver, 0)
 		d.clients = slices.DeleteFunc(d.clients, func(o *client) bool { return o == cl })
 		d.memories = append(d.memories, memory)

@@ -82,6 +82,8 @@ func TestLeavingConfirmsTheLastCloses(t *testing.T) {
 		[...]engine.Endpoint{w.client.Engine, w.server.Engine}[reader.direction].Shutdown(w.Now())
 		w.await(10*ms, "end of Close", writer.Done)
 		require.NoError(t, writer.Lost())
+		w.Run(10 * ms)
+		require.Zero(t, w.server.Totals().Drops)
 	})
 }
 

@@ -90,7 +90,7 @@ func (r *remote) addDial(now time.Duration, d dial) {
 	if first && now < h.refusedUntil && !r.addr.Addr().IsLoopback() {
 		w.state, w.deadline, w.err = refusedEarlier, now+presumeAfter+4*h.refusalRTT, h.refusal
 	}
-	r.due, w.dials = now, append(w.dials, d)
+	r.due, r.closeAt, w.dials = now, 0, append(w.dials, d)
 	r.wake()
 }
 

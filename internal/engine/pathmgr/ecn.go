@@ -29,7 +29,7 @@ func (m *Manager[T]) probeECN(now time.Duration) {
 		return
 	}
 	for _, share := range m.Best(2, 0) {
-		m.sender.Ping(now, Ping{Slot: share.Slot, Trial: true, ECT: true})
+		m.sender.Ping(now, Ping{Slot: share.Slot, ImmediateAck: true, Trial: true, ECT: true}) // an ACK tells only of its highest packet
 	}
 	e.nextAt = now + timer.Backoff(4*m.history.RTT.Timeout(), 2*e.tries, retryInterval)
 	e.tries, e.stripped = e.tries+1, false

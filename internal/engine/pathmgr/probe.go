@@ -15,10 +15,10 @@ const (
 	allDownAfter = 50 * time.Millisecond
 
 	// A session earns one probe for every two packets of data that it sends, and one for each
-	// probeTime that passes. It can save up maxProbes. So its probes cannot add much more to
-	// the load of a struggling peer than its data did.
+	// probeTime that passes. It can save up one for each path, and at least minProbes. So its
+	// probes cannot add much more to the load of a struggling peer than its data did.
 	probeTime = 250 * time.Millisecond
-	maxProbes = 2 * assumedRoutes
+	minProbes = 2 * assumedRoutes
 
 	// ReviewInterval is the least time between two reviews of the paths.
 	ReviewInterval = 2 * time.Millisecond
@@ -28,7 +28,9 @@ const (
 
 // spendProbe takes a probe from the budget, and reports whether there was one. Half of the
 // budget is reserved for the first probe of each timeout, so it does not take from that half.
-func (m *Manager[T]) spendProbe(now time.Duration) bool { return m.spendUpTo(now, maxProbes/2) }
+func (m *Manager[T]) spendProbe(now time.Duration) bool { return m.spendUpTo(now, m.maxProbes()/2) }
+
+func (m *Manager[T]) maxProbes() time.Duration { return time.Duration(max(len(m.set), minProbes)) }
 
 // spendUpTo takes a probe unless the budget would then be more than most probes below full.
 func (m *Manager[T]) spendUpTo(now time.Duration, most time.Duration) bool {
@@ -93,7 +95,7 @@ func (m *Manager[T]) onTimeout(now time.Duration) {
 		// packet as lost. An ACK on another would show it as late, and take the path out of use.
 		m.turn = place - 1
 	}
-	for i := 0; i < probes && (i == 0 && m.spendUpTo(now, maxProbes) || m.spendProbe(now)); i++ {
+	for i := 0; i < probes && (i == 0 && m.spendUpTo(now, m.maxProbes()) || m.spendProbe(now)); i++ {
 		p := m.nextToProbe(!m.Silent())
 		if m.Silent() || !oldest.Open() || !p.Up() || !m.sender.Retry(now, oldest, p.Slot) {
 			m.sender.Ping(now, Ping{Slot: p.Slot, ImmediateAck: true, Priority: priority})

@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	// ShortAckDelay is the longest that an ACK waits (§5).
+	// ShortAckDelay is the longest that an ACK waits on a short path (§5).
 	ShortAckDelay = 200 * time.Microsecond
 	// LongAckDelay replaces it where the sender allows that (§8).
 	LongAckDelay = time.Millisecond

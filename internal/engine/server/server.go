@@ -132,6 +132,8 @@ func (sv *Server) Receive(now time.Duration, a engine.Arrival, packet []byte) {
 		return
 	}
 	switch s := sv.sessions[h.ID]; {
+	case s == nil && sv.timeWait.has(h.ID) && (h.Type == framing.TypeReset || len(frames) > 0 && framing.Kind(frames[0]) == framing.KindGone):
+		// A client that leaves sends its last Gone frames and its Reset on several paths.
 	case h.Type == framing.TypeSession:
 		join := sv.leadingJoin(frames)
 		if s == nil {
@@ -148,8 +150,6 @@ func (sv *Server) Receive(now time.Duration, a engine.Arrival, packet []byte) {
 		sv.SendPadded(a.Route, &cookie, min(len(packet), engine.BasePacketSize), false)
 	case h.Type == framing.TypeReset && s != nil && h.Instance == 0:
 		s.End(now, engine.ErrReset)
-	case h.Type == framing.TypeReset && sv.timeWait.has(h.ID):
-		// A client sends its Reset on several paths.
 	default:
 		sv.Counters.Drops.Unknown++
 	}
