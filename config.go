@@ -39,7 +39,7 @@ type Config struct {
 
 	// AlwaysRepair sends repair symbols with every message, and not only after signs
 	// of loss. It costs a second packet for each small message, and saves the first
-	// loss after a quiet time about a millisecond.
+	// loss after a quiet time 0.3 to 1.3 ms.
 	AlwaysRepair bool
 
 	// DSCP marks every UDP packet. It is 0 to 63.

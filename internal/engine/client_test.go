@@ -288,6 +288,39 @@ func TestRefusalsArePromptThoughICMPIsRateLimited(t *testing.T) {
 	}
 }
 
+// The successor's Reset shows that the port is open again, so silence is no longer a refusal.
+func TestAnswerOfASuccessorEndsThePresumedRefusal(t *testing.T) {
+	w := newWorld(t, setup{})
+	w.serverHost.ICMPInterval = time.Second
+	client, server := w.pair()
+	w.call(client, server, 100, time.Second)
+	w.Run(10 * ms)
+	w.server.Kill()
+	client.send(100)
+	w.Run(lan.Delay * 3 / 2)
+	w.listen(w.serverHost)
+	w.await(time.Second, "reset", client.Done)
+
+	w.setDead(true)
+	c := w.client.Dial()
+	w.Run(time.Second)
+	require.NoError(t, c.Err())
+	w.setDead(false)
+	w.await(time.Second, "connection", c.Established)
+}
+
+func TestLackOfSocketsIsNotReportedAsARefusal(t *testing.T) {
+	w := newWorld(t, setup{})
+	w.server.Kill()
+	w.failedDial(engine.ErrRefused)
+	w.clientHost.MaxSockets = 1
+	w.clientHost.NewClient(engine.Config{}, netip.AddrPortFrom(natIP, 1)).Dial() // takes the last one
+	w.Run(us)
+	c := w.client.Dial()
+	w.await(time.Second, "failure", c.Done)
+	require.ErrorContains(t, c.Err(), "sockets")
+}
+
 // Linux sends an ICMPv6 error every 100 ms, so one may come in the middle of a dial.
 func TestLateRefusalDoesNotProlongADial(t *testing.T) {
 	w := newWorld(t, setup{})

@@ -86,7 +86,9 @@ func (s *schedule) planReloads() fault {
 	vacated := make(map[*sim.Server]bool)
 	s.addFilter(func(d sim.Direction, p *sim.Packet) bool {
 		if d == sim.ToClient && p.Src.Port() == serverAddr.Port() {
-			p.Src = serverAddr
+			if p.Src = serverAddr; p.Refused {
+				s.refusedAt = s.Now()
+			}
 			return !s.misrouted(p)
 		}
 		if p.Dst != serverAddr {

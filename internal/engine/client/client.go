@@ -177,7 +177,11 @@ func (cl *Client) Receive(now time.Duration, a engine.Arrival, packet []byte) {
 		s.Receive(now, a, &h, frames)
 		return
 	}
-	switch pt := cl.ports[keyOf(a.Route)]; {
+	pt := cl.ports[keyOf(a.Route)]
+	if pt != nil && pt.target.direct == nil && (h.Type == framing.TypeCookie || h.Type == framing.TypeReset) {
+		pt.remote.forgetRefusal(now)
+	}
+	switch {
 	case pt == nil || pt.state == retired || pt.state == active && pt.sentHello(h.ID):
 		// The packet is for a port that we have given up, or answers a repeated hello.
 	case pt.state == active && h.ID == pt.session.ID && h.Type != framing.TypeHello:

@@ -100,7 +100,7 @@ func (r *remote) maintainPorts(now time.Duration) time.Duration {
 	case missing == 0 && down:
 		// Behind a load balancer only some ports reach each instance, so more sessions need more hellos.
 		b, n = &r.recovery, min(fewPorts*len(r.sessions), helloBurst)
-		interval, most = max(interval, maxDialInterval), timer.MaxBackoff
+		interval, most = min(max(interval, maxDialInterval), timer.MaxBackoff), timer.MaxBackoff
 	}
 	if n > 0 {
 		next = min(next, r.sendRound(now, b, n, interval, most))

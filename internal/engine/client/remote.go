@@ -170,7 +170,6 @@ func (r *remote) open(d dial) bool {
 func (r *remote) onCookie(now time.Duration, pt *port, a answer) {
 	r.wake()
 	r.history.silent = false
-	r.forgetRefusal(now)
 	if r.targets.onAnswer(a.Instance) {
 		r.closePorts(func(o *port) bool { return o.session == nil })
 		r.history.dial = backoff{}

@@ -140,9 +140,6 @@ func (s *session) OnEnd(time.Duration) {
 
 // onControl handles a Cookie, Reset or Version packet with the session's ID.
 func (s *session) onControl(now time.Duration, pt *port, h *framing.Header) {
-	if pt.target.direct == nil {
-		s.remote.forgetRefusal(now)
-	}
 	switch {
 	case h.Instance != s.instance:
 		s.onPathUnreachable(now, pt)

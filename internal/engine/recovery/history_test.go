@@ -184,18 +184,28 @@ func TestOneLongSampleBarelyMovesTheTimeout(t *testing.T) {
 	before, h := l.RTT.Timeout(), l.send(0, packet{Payload: 1})
 	l.wait(3 * time.Second)
 	l.arrive(notECT, h)
-	assert.Less(t, l.RTT.Timeout(), 5*before)
+	assert.Less(t, l.RTT.Timeout(), 6*before)
 }
 
-// The first ACK after the pause is for a packet of the round before.
+// The first ACKs after the pause are for packets of the round before.
 func TestPauseInTheMiddleOfARoundBarelyMovesTheTimeout(t *testing.T) {
-	l := newLink(3)
-	first, second := l.send(0, packet{Payload: 1}), l.send(1, packet{Payload: 2})
-	l.arrive(notECT, first)
-	third := l.send(2, packet{Payload: 3})
+	const paths = 16
+	l := newLink(paths)
+	first := l.send(0, packet{Payload: 1})
+	var flight []framing.Header
+	for slot := range paths {
+		if slot == paths/2 {
+			l.arrive(notECT, first)
+		}
+		flight = append(flight, l.send(slot, packet{Payload: 2}))
+	}
+	before := l.RTT.Timeout()
+	for _, h := range flight {
+		l.peer.Received(l.now+trip, &h, notECT)
+	}
 	l.wait(time.Minute)
-	l.arrive(notECT, second, third)
-	assert.Less(t, l.RTT.Timeout(), time.Second)
+	l.ack()
+	assert.Less(t, l.RTT.Timeout(), 10*before)
 }
 
 func TestRoundSumsUpOneRoundTrip(t *testing.T) {

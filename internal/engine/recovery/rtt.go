@@ -1,6 +1,9 @@
 package recovery
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 const (
 	// granularity is the least margin on any timer, for scheduling jitter.
@@ -29,9 +32,9 @@ type RTT struct {
 	// One pause of the peer must not leave a long timeout behind, but a peer that stays slow must
 	// soon get one. So samples are cut down to a ceiling, which rises when two successive
 	// round trips have been slow.
-	lastAckTime time.Duration
-	ceiling     time.Duration
-	ceilingAt   time.Duration
+	lastRound time.Duration // the timeout when ceiling was set, or that round trip if it was longer
+	ceiling   time.Duration
+	ceilingAt time.Duration
 }
 
 // newRTT starts from a guess, which the first sample replaces.
@@ -41,9 +44,9 @@ func newRTT(guess time.Duration) RTT {
 
 // onAck starts the samples of a packet that left at sentAt, and has just been acknowledged.
 func (r *RTT) onAck(now, sentAt time.Duration) {
-	if ackTime := now - sentAt; sentAt >= r.ceilingAt {
-		r.ceiling = maxJump * max(r.Timeout(), min(ackTime, r.lastAckTime))
-		r.ceilingAt, r.lastAckTime = now, ackTime
+	if sentAt >= r.ceilingAt {
+		round := max(r.Timeout(), now-sentAt)
+		r.ceiling, r.ceilingAt, r.lastRound = maxJump*min(round, cmp.Or(r.lastRound, r.Timeout())), now, round
 	}
 }
 

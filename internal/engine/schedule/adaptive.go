@@ -228,14 +228,16 @@ func (a *adaptive) burst(m *stream.Message, n int) {
 	// needs fewer paths and its batches can be longer.
 	batch := max(int(a.Net.DeliveryRate()*batchTime.Seconds()), a.Net.InFlight/minBatches)
 	perBatch := max(batch/m.PacketSize(), 1)
+	var avoid paths.Mask
 	if sources := min(n, m.Unsent()); sources > 0 {
 		shares := a.Paths.Deal(sources, min(max(sources/perBatch, 1), maxWidth), 0)
-		m.Plan.Avoid = 1 << shares[0].Slot
+		avoid = 1 << shares[0].Slot
 		n -= sources
 		a.Wire.Send(a.now, m, shares, immediateAck && n == 0)
 	}
 	if n > 0 {
-		// A repair on the path of most source symbols would be lost with them.
-		a.Wire.Send(a.now, m, a.Paths.Deal(n, min(n/perBatch+1, maxWidth), paths.Mask(m.Plan.Avoid)), immediateAck)
+		// A repair on the path of most source symbols would be lost with them. Later bursts
+		// avoid no path, since that one may be the only one that works.
+		a.Wire.Send(a.now, m, a.Paths.Deal(n, min(n/perBatch+1, maxWidth), avoid), immediateAck)
 	}
 }

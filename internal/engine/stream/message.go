@@ -41,7 +41,6 @@ type Message struct {
 type Plan struct {
 	Owed   int           // the symbols still to send in the current round
 	Queued bool          // the message waits for a review
-	Avoid  uint32        // a mask of the path that took most of its source symbols
 	Since  time.Duration // when the first symbol of the current round was sent
 }
 
