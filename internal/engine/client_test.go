@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/cloudburst/cloudburst/framing"
 	"github.com/cloudburst/cloudburst/internal/engine"
 	"github.com/cloudburst/cloudburst/internal/lab/sim"
 )
@@ -296,16 +297,21 @@ func TestAnswerOfASuccessorEndsThePresumedRefusal(t *testing.T) {
 	w.call(client, server, 100, time.Second)
 	w.Run(10 * ms)
 	w.server.Kill()
+	refused, session := false, w.client.Engine.Sessions[0].ID
+	w.addFilter(func(_ sim.Direction, p *sim.Packet) bool {
+		refused = refused || p.Refused
+		id, _ := framing.QuotedID(p.Data)
+		return id == session // no hello gets through, and so no cookie
+	})
 	client.send(100)
-	w.Run(lan.Delay * 3 / 2)
+	w.await(time.Second, "ICMP error", func() bool { return refused })
 	w.listen(w.serverHost)
 	w.await(time.Second, "reset", client.Done)
 
-	w.setDead(true)
 	c := w.client.Dial()
 	w.Run(time.Second)
 	require.NoError(t, c.Err())
-	w.setDead(false)
+	w.net.Filter = nil
 	w.await(time.Second, "connection", c.Established)
 }
 

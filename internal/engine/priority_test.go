@@ -45,6 +45,20 @@ func (w *world) addPriorityQueue(d sim.Direction, rate sim.Rate) {
 	})
 }
 
+// The ACKs of the small calls keep the probe timeout from firing, and prove nothing about
+// packets that they may have overtaken.
+func TestLostMessageIsRepairedBesideCallsOfAHigherPriority(t *testing.T) {
+	w := newWorld(t, prioritized())
+	g := w.pairs(2)
+	var took []time.Duration
+	g.servers[0].serve(100, 100)
+	g.clients[0].callInTurn(100, 100, 0, &took)
+	w.Run(10 * ms)
+	healed := w.Now() + 100*us
+	w.addFilter(func(_ sim.Direction, p *sim.Packet) bool { return p.Class == dscpSmall || w.Now() > healed })
+	w.transfer(g.clients[1], g.servers[1], 10*kib, 20*ms)
+}
+
 func TestPrioritiesFollowSizeAndLongFlowsGoLast(t *testing.T) {
 	w := newWorld(t, prioritized())
 	g := w.pairs(3)

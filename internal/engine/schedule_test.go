@@ -166,12 +166,13 @@ type schedule struct {
 	refusedAt time.Duration // when the dialled port last sent one because it was closed
 	programs  [2][]*program
 
-	addrs   []netip.AddrPort // to dial
-	clients []*sim.Client
-	servers []*sim.Server
-	hosts   []*sim.Host
-	pauses  map[*sim.Host]int
-	overdue map[engine.Endpoint]time.Duration // since when its deadline has been in the past
+	addrs        []netip.AddrPort // to dial
+	clients      []*sim.Client
+	servers      []*sim.Server
+	hosts        []*sim.Host
+	pauses       map[*sim.Host]int
+	longestPause time.Duration
+	overdue      map[engine.Endpoint]time.Duration // since when its deadline has been in the past
 }
 
 func runSchedule(t *testing.T, seed uint64) outcome {
@@ -214,7 +215,8 @@ func runSchedule(t *testing.T, seed uint64) outcome {
 		result.add(outcome{conns: 1, bytes: client.got + server.got, messages: len(client.mail.received) + len(server.mail.received)})
 	}
 	s.requireAllReleased()
-	if !s.refusals {
+	// A dial leaves an instance that is silent for a second, if another answers at the same address.
+	if !s.refusals && (len(s.servers) == len(s.addrs) || s.longestPause < engine.ValidationTimeout) {
 		require.LessOrEqual(t, s.strays(), s.gaveUp, "a dial was accepted twice")
 	}
 	for d := range s.programs {
