@@ -9,11 +9,10 @@ import (
 // ecnCheck finds out whether ECN-capable packets arrive as such (§8). It tries with pings,
 // so no data is at risk on a network that drops them.
 type ecnCheck struct {
-	echoed   bool // the peer reports marks
-	on       bool
-	stripped bool // a packet has lost its ECT since the latest trial left
-	tries    int
-	nextAt   time.Duration
+	echoed bool // the peer reports marks
+	on     bool
+	tries  int
+	nextAt time.Duration
 }
 
 // EnableECN notes that the peer reports ECN marks.
@@ -28,11 +27,10 @@ func (m *Manager[T]) probeECN(now time.Duration) {
 	if e.on || !e.echoed || m.dataSentAt != now || now < e.nextAt || !m.spendProbe(now) {
 		return
 	}
-	for _, share := range m.Best(2, 0) {
-		m.sender.Ping(now, Ping{Slot: share.Slot, ImmediateAck: true, Trial: true, ECT: true}) // an ACK tells only of its highest packet
-	}
+	// An ACK tells only whether its highest packet kept ECT, so it must not wait for further ones.
+	m.sender.Ping(now, Ping{Slot: m.nextToProbe(true).Slot, ImmediateAck: true, Trial: true, ECT: true})
 	e.nextAt = now + timer.Backoff(4*m.history.RTT.Timeout(), 2*e.tries, retryInterval)
-	e.tries, e.stripped = e.tries+1, false
+	e.tries++
 }
 
 // onAcked takes the ACK of an ECN-capable packet. A network that clears ECT may clear CE
@@ -40,8 +38,8 @@ func (m *Manager[T]) probeECN(now time.Duration) {
 func (e *ecnCheck) onAcked(now time.Duration, trial, stripped bool) {
 	switch {
 	case stripped:
-		e.on, e.stripped, e.nextAt = false, true, now+retryInterval
-	case trial && !e.stripped:
+		e.on, e.nextAt = false, now+retryInterval
+	case trial:
 		e.on, e.tries = true, 0
 	}
 }
