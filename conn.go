@@ -21,8 +21,8 @@ const MaxMessageSize = framing.MaxMessageSize
 // collector does not do that.
 type Conn struct {
 	conn          *driver.Conn
-	driver        *driver.ConnSet // the driver that runs conn
-	engine        *engine.Conn    // the protocol state of conn, guarded by the driver's lock
+	driver        *driver.Driver // the driver that runs conn
+	engine        *engine.Conn   // the protocol state of conn, guarded by the driver's lock
 	network       dial.Network
 	local, remote net.Addr
 	release       func(*Conn) // tells the listener or dialer of Close
@@ -32,7 +32,7 @@ type Conn struct {
 var _ net.Conn = (*Conn)(nil)
 
 func wrapConn(c *driver.Conn, n dial.Network) *Conn {
-	return &Conn{conn: c, driver: c.Set(), engine: c.Engine(), network: n}
+	return &Conn{conn: c, driver: c.Driver(), engine: c.Engine(), network: n}
 }
 
 // Unwrap returns the CloudBurst connection under c, looking through wrappers

@@ -8,7 +8,6 @@ import (
 	"net/netip"
 	"os"
 	"slices"
-	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -105,8 +104,6 @@ type Listener struct {
 	queue   *accept.Queue
 	tcp     *net.TCPListener // nil without a fallback
 	closed  chan struct{}    // closed when the first Close returns
-
-	undelivered atomic.Uint64 // for [Totals.Undelivered]
 }
 
 // listen starts a listener on addr. The files may be nil, and are otherwise its sockets.
@@ -124,9 +121,7 @@ func (lc *ListenConfig) listen(n dial.Network, addr netip.AddrPort, udpFile, tcp
 			}
 			return err
 		},
-		Host: func(d *driver.Driver) server.Host {
-			return serverHost{driver.NewConnSet(d, cfg.PeerTimeout, &l.undelivered), l}
-		},
+		Host: func(d *driver.Driver) server.Host { return serverHost{d, l} },
 		Failed: func() {
 			<-started
 			l.Close()
@@ -144,7 +139,7 @@ func (lc *ListenConfig) listen(n dial.Network, addr netip.AddrPort, udpFile, tcp
 
 // serverHost admits the connections of one shard.
 type serverHost struct {
-	*driver.ConnSet
+	*driver.Driver
 	listener *Listener
 }
 
@@ -291,7 +286,7 @@ func (l *Listener) Lookup(local, remote net.Addr) (*Conn, bool) {
 // connections.
 func (l *Listener) Stats() Totals {
 	fallbacks, open := l.queue.Fallbacks()
-	return newTotals(l.server.Totals(), l.budget, fallbacks, open, l.undelivered.Load())
+	return newTotals(l.server.Totals(), l.budget, fallbacks, open)
 }
 
 func (l *Listener) opError(op string, err error) error {

@@ -215,13 +215,13 @@ func (d *Dialer) Stats() Totals {
 		return Totals{}
 	}
 	fallbacks, open := d.dialer.Fallbacks()
-	return newTotals(d.shards.Totals(), d.budget, fallbacks, open, d.shards.Undelivered.Load())
+	return newTotals(d.shards.Totals(), d.budget, fallbacks, open)
 }
 
-func newTotals(t driver.Totals, budget *engine.Budget, fallbacks uint64, fallbackConns int, undelivered uint64) Totals {
+func newTotals(t driver.Totals, budget *engine.Budget, fallbacks uint64, fallbackConns int) Totals {
 	return Totals{
 		Traffic: Traffic(t.Traffic), Drops: Drops(t.Drops), Offloads: Offloads(t.Offloads),
-		Conns: t.Conns, Opened: t.Opened, Undelivered: undelivered, Buffered: budget.Used(),
+		Conns: t.Conns, Opened: t.Opened, Undelivered: t.Undelivered, Buffered: budget.Used(),
 		Fallbacks: fallbacks, FallbackConns: fallbackConns,
 		PathsUp: t.PathsUp, PathsDown: t.PathsDown, PathsReplaced: t.PathsReplaced,
 		RTT: t.RTTSum / time.Duration(max(t.Sessions, 1)), PacingRate: int64(8 * t.PacingRate),

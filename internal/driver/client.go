@@ -23,7 +23,7 @@ const (
 // client is one shard of a Dialer: a client engine on a driver, and that engine's
 // [clientengine.Host]. It stops soon after its last connection, and is not used again.
 type client struct {
-	*ConnSet
+	*Driver
 	engine *clientengine.Client
 
 	packets   int // sent since counted

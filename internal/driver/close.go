@@ -22,7 +22,6 @@ type closing struct {
 	last, previous writeRecord   // the last Write may be a TLS alert, which does not count
 	linger         int32         // SetLinger's argument
 	hasLinger      bool
-	stall          stallWatch
 }
 
 // writeRecord describes one call of Write, and the Read that followed it.
@@ -45,8 +44,8 @@ func (c *Conn) SetLinger(sec int) error {
 // peer is silent or the application has given up. Delivery then goes on in the background.
 // Every call but the first returns net.ErrClosed, when the first has returned.
 func (c *Conn) Close() error {
-	c.set.Lock()
-	defer c.set.Unlock()
+	c.driver.Lock()
+	defer c.driver.Unlock()
 	s := &c.closing
 	if c.closed {
 		c.awaitClose(nil)
@@ -57,8 +56,7 @@ func (c *Conn) Close() error {
 	defer c.reads.Broadcast()
 
 	abort := s.hasLinger && s.linger == 0
-	complete := abort || c.engine.Complete()
-	wait := !complete && c.planDelivery()
+	wait := !abort && !c.engine.Complete() && c.planDelivery()
 	if abort {
 		c.engine.Abort()
 	} else {
@@ -66,19 +64,14 @@ func (c *Conn) Close() error {
 	}
 	c.writes.Broadcast()
 	c.turns.Broadcast()
-	c.progress.Broadcast() // WaitDelivered must hear of an abort
 	if c.messages != nil {
 		c.messages.changed(engine.Readable | engine.Writable | engine.Progress)
 	}
-	c.set.FlushNow()
-	if complete || c.engine.Done() {
+	c.driver.FlushNow()
+	if !wait || c.engine.Done() {
 		return nil
 	}
-	s.stall = stallWatch{own: c.engine.Progress(), timer: time.AfterFunc(c.set.peerTimeout/stallChecks, c.checkStall)}
-	if wait {
-		c.linger()
-	}
-	if s.stall.stalls > stallChecks {
+	if c.linger(); c.engine.Stalled() {
 		return engine.ErrTimeout
 	}
 	return nil
@@ -135,7 +128,7 @@ func (c *Conn) awaitPeer(done func() bool) {
 		if Now() >= c.silentAt() {
 			// This process may have been paused. A flush reads the answers that wait in
 			// the sockets, and subtracts the pause from the peer's silence.
-			if c.set.FlushNow(); done() || Now() >= c.silentAt() {
+			if c.driver.FlushNow(); done() || Now() >= c.silentAt() {
 				return
 			}
 		}
@@ -159,7 +152,7 @@ func (c *Conn) awaitProgress(until time.Duration) {
 // lock meanwhile.
 func (c *Conn) awaitClose(cancel <-chan struct{}) {
 	if c.closing.done != nil {
-		_ = c.set.await(c.closing.done, nil, cancel) // the caller has its error already
+		_ = c.driver.await(c.closing.done, nil, cancel) // the caller has its error already
 	}
 }
 
@@ -184,8 +177,8 @@ func (c *Conn) WaitDelivered(ctx context.Context) error {
 }
 
 func (c *Conn) waitDelivered(done <-chan struct{}) error {
-	c.set.Lock()
-	defer c.set.Unlock()
+	c.driver.Lock()
+	defer c.driver.Unlock()
 	for written := c.engine.Written(); !c.engine.Delivered(written); c.progress.Wait() {
 		if err := c.engine.Lost(); err != nil {
 			return err

@@ -26,7 +26,7 @@ var ErrUnreadData = errors.New("unread data on an idle connection")
 // methods take the driver's lock themselves. They return the engine's errors, or
 // net.ErrClosed, os.ErrDeadlineExceeded or a context's error, all unwrapped.
 type Conn struct {
-	set    *ConnSet
+	driver *Driver
 	engine *engine.Conn
 
 	// flags lets setDeadline see without the lock that it has nothing to do.
@@ -40,7 +40,6 @@ type Conn struct {
 	messages *messageCalls // nil until the first unordered message
 	writing  bool          // a Write is under way
 	replying bool          // something has arrived since the last Write
-	finished bool          // finish has run
 	closed   bool
 	closing  closing
 }
@@ -52,11 +51,21 @@ const (
 	wasClosed
 )
 
+// NewConn adds a connection of the engine. It needs the lock held.
+func (d *Driver) NewConn(ec *engine.Conn) *Conn {
+	c := &Conn{driver: d, engine: ec}
+	for _, cond := range [...]*Cond{&c.reads, &c.writes, &c.turns, &c.progress} {
+		cond.Init(d)
+	}
+	ec.Observe(c)
+	return c
+}
+
 // Engine returns the engine's connection, which the driver's lock guards.
 func (c *Conn) Engine() *engine.Conn { return c.engine }
 
-// Set returns the set that the connection belongs to.
-func (c *Conn) Set() *ConnSet { return c.set }
+// Driver returns the driver that runs the connection.
+func (c *Conn) Driver() *Driver { return c.driver }
 
 // Changed implements the engine's observer. It runs under the driver's lock.
 func (c *Conn) Changed(e engine.Event) {
@@ -73,15 +82,12 @@ func (c *Conn) Changed(e engine.Event) {
 	if c.messages != nil {
 		c.messages.changed(e)
 	}
-	if c.engine.Done() {
-		c.finish()
-	}
 }
 
 // Read waits for bytes of the stream.
 func (c *Conn) Read(p []byte) (int, error) {
-	c.set.Lock()
-	defer c.set.Unlock()
+	c.driver.Lock()
+	defer c.driver.Unlock()
 	if len(p) == 0 && !c.closed {
 		return 0, nil
 	}
@@ -104,7 +110,7 @@ func (c *Conn) Read(p []byte) (int, error) {
 			if n > 0 {
 				c.closing.last.readTimedOut = false
 				if c.engine.Urgent() {
-					c.set.Flush()
+					c.driver.Flush()
 				}
 				return n, nil
 			}
@@ -115,8 +121,8 @@ func (c *Conn) Read(p []byte) (int, error) {
 
 // Write waits until the engine has accepted all of p. Concurrent calls take turns.
 func (c *Conn) Write(p []byte) (int, error) {
-	c.set.Lock()
-	defer c.set.Unlock()
+	c.driver.Lock()
+	defer c.driver.Unlock()
 	for c.writing && c.writable() == nil {
 		c.turns.Wait()
 	}
@@ -162,13 +168,13 @@ func (c *Conn) write(p []byte) (written int, err error) {
 		case n == 0:
 			c.writes.Wait()
 		case written == len(p) && follows && c.engine.Pending() < framing.MaxMessageSize:
-			c.set.FlushSoon()
+			c.driver.FlushSoon()
 			return written, nil
 		case written == len(p):
-			c.set.Flush()
+			c.driver.Flush()
 			return written, nil
 		default:
-			c.set.Flush()
+			c.driver.Flush()
 		}
 		if err := c.writable(); err != nil {
 			return written, err
@@ -178,8 +184,8 @@ func (c *Conn) write(p []byte) (written int, err error) {
 
 // whileOpen runs f under the lock, unless the connection is closed.
 func (c *Conn) whileOpen(f func()) error {
-	c.set.Lock()
-	defer c.set.Unlock()
+	c.driver.Lock()
+	defer c.driver.Unlock()
 	if c.closed {
 		return net.ErrClosed
 	}
@@ -191,7 +197,7 @@ func (c *Conn) whileOpen(f func()) error {
 func (c *Conn) CloseWrite() error {
 	return c.whileOpen(func() {
 		c.engine.CloseWrite()
-		c.set.Flush()
+		c.driver.Flush()
 	})
 }
 
@@ -232,7 +238,7 @@ func (c *Conn) SetKeepAlivePeriod(d time.Duration) error {
 	return c.whileOpen(func() {
 		if d > 0 {
 			c.engine.LimitKeepAlive(max(d, minKeepAlivePeriod))
-			c.set.Flush()
+			c.driver.Flush()
 		}
 	})
 }
@@ -240,8 +246,8 @@ func (c *Conn) SetKeepAlivePeriod(d time.Duration) error {
 // CheckIdle returns nil if a Read would block, ErrUnreadData if it would return data,
 // and otherwise the error that it would return. It ignores deadlines.
 func (c *Conn) CheckIdle() error {
-	c.set.Lock()
-	defer c.set.Unlock()
+	c.driver.Lock()
+	defer c.driver.Unlock()
 	switch {
 	case c.closed:
 		return net.ErrClosed

@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/cloudburst/cloudburst/internal/engine"
@@ -24,11 +23,8 @@ var ErrBacklog = errors.New("the server answers but does not accept")
 // Dialer runs the client engines that open connections. It spreads them over shards,
 // each of which runs only while it has connections. It is safe for concurrent use.
 type Dialer struct {
-	cfg     engine.Config
-	control udp.Control
-	// Undelivered counts connections that failed while the server lacked some of their bytes.
-	Undelivered atomic.Uint64
-
+	cfg      engine.Config
+	control  udp.Control
 	mu       sync.Mutex
 	clients  []*client              // those that run
 	memories []*clientengine.Memory // those of clients that have stopped

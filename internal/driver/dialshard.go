@@ -124,7 +124,7 @@ func (d *Dialer) startClient() (*client, error) {
 	if n := len(d.memories) - 1; n >= 0 {
 		memory, d.memories = d.memories[n], d.memories[:n]
 	}
-	cl := &client{ConnSet: NewConnSet(driver, cfg.PeerTimeout, &d.Undelivered), users: make(map[netip.AddrPort]int)}
+	cl := &client{Driver: driver, users: make(map[netip.AddrPort]int)}
 	cl.engine, cl.onError = clientengine.New(cfg, cl, memory), cl.hearError
 	cl.idle = time.AfterFunc(idleTime, func() { d.stopIfUnused(cl) })
 	d.clients = append(d.clients, cl)

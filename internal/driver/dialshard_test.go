@@ -52,13 +52,13 @@ func TestManyServersSpreadOverShardsThatStopNoOther(t *testing.T) {
 		}
 	}
 	require.GreaterOrEqual(t, driver.RunningShards(d), 3)
-	first := conns[0].Set()
-	require.Same(t, first, dial(0).Set())
+	first := conns[0].Driver()
+	require.Same(t, first, dial(0).Driver())
 
 	first.Lock()
 	defer first.Unlock()
 	for _, c := range conns {
-		if c.Set() != first {
+		if c.Driver() != first {
 			requireEcho(t, c)
 		}
 	}
@@ -66,21 +66,21 @@ func TestManyServersSpreadOverShardsThatStopNoOther(t *testing.T) {
 
 func TestBusyShardTakesNoFurtherServer(t *testing.T) {
 	d, dial := echoServers(t, 2)
-	busy := dial(0).Set()
+	busy := dial(0).Driver()
 	driver.LoadFirstShard(d)
-	require.NotSame(t, busy, dial(1).Set())
-	require.Same(t, busy, dial(0).Set())
+	require.NotSame(t, busy, dial(1).Driver())
+	require.Same(t, busy, dial(0).Driver())
 }
 
 func TestBusyPairSpreadsItsConnectionsOverShards(t *testing.T) {
 	d, dial := echoServers(t, 2)
-	first := dial(0).Set()
+	first := dial(0).Driver()
 	for range 40 {
-		require.Same(t, first, dial(0).Set(), "while it is quiet")
+		require.Same(t, first, dial(0).Driver(), "while it is quiet")
 	}
 	driver.LoadFirstShard(d)
 	next := dial(0)
-	require.NotSame(t, first, next.Set())
+	require.NotSame(t, first, next.Driver())
 	first.Lock()
 	defer first.Unlock()
 	requireEcho(t, next)
@@ -90,12 +90,12 @@ func TestShardOutlastsItsLastConnectionOnlyBriefly(t *testing.T) {
 	d, _ := echoServers(t, 1)
 	l := rig.Listen(t, cloudburst.Config{})
 	rig.Echo(l)
-	dialAndClose := func() *driver.ConnSet {
+	dialAndClose := func() *driver.Driver {
 		c, err := d.Dial(rig.Context(t), rig.AddrPort(l.Addr()), rig.Patience)
 		require.NoError(t, err)
 		require.NoError(t, c.Close())
 		c.Release()
-		return c.Set()
+		return c.Driver()
 	}
 	rig.Eventually(t, "a dial finds the shard still running", func() bool {
 		first := dialAndClose()

@@ -20,7 +20,7 @@ func LoadFirstShard(d *Dialer) {
 
 // PlanDelivery returns whether Close would wait, and whether c then ranks behind other connections.
 func PlanDelivery(c *Conn) (wait, last bool) {
-	c.set.Lock()
-	defer c.set.Unlock()
+	c.driver.Lock()
+	defer c.driver.Unlock()
 	return c.planDelivery(), (*stream.Source)(&c.engine.Conn).Long()
 }

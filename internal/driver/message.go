@@ -53,14 +53,14 @@ func (c *Conn) messageCalls() *messageCalls {
 
 // inTurn waits for the calls ahead in q, and then repeats try until it succeeds or fails.
 func (c *Conn) inTurn(done <-chan struct{}, q callQueue, try func() (bool, error)) error {
-	if c.set.await(q.turn, nil, done) == nil {
+	if c.driver.await(q.turn, nil, done) == nil {
 		defer q.turn.wake()
 	}
 	for c.interrupted(done) == nil {
 		if ok, err := try(); ok || err != nil {
 			return err
 		}
-		_ = c.set.await(q.retry, nil, done) // interrupted reports a context that has ended
+		_ = c.driver.await(q.retry, nil, done) // interrupted reports a context that has ended
 	}
 	return c.interrupted(done)
 }
@@ -71,8 +71,8 @@ func (c *Conn) SendMessage(ctx context.Context, p []byte) error {
 }
 
 func (c *Conn) sendMessage(done <-chan struct{}, p []byte) error {
-	c.set.Lock()
-	defer c.set.Unlock()
+	c.driver.Lock()
+	defer c.driver.Unlock()
 	if len(p) > framing.MaxMessageSize && c.interrupted(done) == nil {
 		return engine.ErrTooLarge // it need not wait for its turn to learn that
 	}
@@ -87,17 +87,17 @@ func (c *Conn) sendMessage(done <-chan struct{}, p []byte) error {
 	}
 	m.inFlight[delivery] = make(signal, 1)
 	defer delete(m.inFlight, delivery)
-	c.set.Flush()
+	c.driver.Flush()
 	for !delivery.Done() {
 		if err := c.interrupted(done); err != nil {
 			delivery.Cancel()
-			c.set.Flush()
+			c.driver.Flush()
 			return err
 		}
 		if err := delivery.Err(); err != nil {
 			return err
 		}
-		_ = c.set.await(m.inFlight[delivery], nil, done) // as in inTurn
+		_ = c.driver.await(m.inFlight[delivery], nil, done) // as in inTurn
 	}
 	return nil
 }
@@ -109,8 +109,8 @@ func (c *Conn) ReceiveMessage(ctx context.Context) ([]byte, error) {
 }
 
 func (c *Conn) receiveMessage(done <-chan struct{}) (message []byte, err error) {
-	c.set.Lock()
-	defer c.set.Unlock()
+	c.driver.Lock()
+	defer c.driver.Unlock()
 	err = c.inTurn(done, c.messageCalls().receivers, func() (ok bool, err error) {
 		message, err = c.engine.ReceiveMessage()
 		return message != nil, err
@@ -118,7 +118,7 @@ func (c *Conn) receiveMessage(done <-chan struct{}) (message []byte, err error) 
 	if err != nil {
 		c.awaitClose(done) // for the same reason as in Read
 	} else if c.engine.Urgent() {
-		c.set.Flush()
+		c.driver.Flush()
 	}
 	return message, err
 }

@@ -48,7 +48,7 @@ type Core struct {
 func (e *Core) Init(cfg Config, instance uint64, host Sender) {
 	cfg = cfg.WithDefaults()
 	e.Config, e.instance = cfg, instance
-	e.env = stream.Env{Window: cfg.Window, Budget: cfg.Budget}
+	e.env = stream.Env{Window: cfg.Window, PeerTimeout: cfg.PeerTimeout, Budget: cfg.Budget}
 	if cfg.Burst != nil {
 		e.pace = &schedule.Pace{Rate: cfg.Burst.Ratio * float64(cfg.Burst.LinkRate)}
 	}

@@ -87,6 +87,28 @@ func TestLeavingConfirmsTheLastCloses(t *testing.T) {
 	})
 }
 
+func TestClosedConnectionIsGivenUpOnlyWhenThePeerTakesNothing(t *testing.T) {
+	const timeout = 2 * time.Second
+	for name, reads := range map[string]bool{"slow reader": true, "stalled reader": false} {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t, setup{client: engine.Config{PeerTimeout: timeout}, server: engine.Config{PeerTimeout: timeout}})
+			writer, reader := w.pair()
+			reader.ChargeTo(engine.NewBudget(1)) // after the window has been advertised
+			reader.stalled, reader.readSize, reader.readGap = !reads, 200*kib, timeout/2
+			writer.sendAndClose(mib)
+			took := w.await(time.Minute, "end of Close", writer.Done)
+			if require.Equal(t, !reads, writer.Stalled()); reads {
+				require.Greater(t, took, 2*timeout)
+				require.NoError(t, writer.Lost())
+				return
+			}
+			require.InDelta(t, timeout, took, float64(timeout/2))
+			require.ErrorIs(t, writer.Lost(), engine.ErrTimeout)
+			require.EqualValues(t, 1, w.client.Totals().Undelivered)
+		})
+	}
+}
+
 func TestAbortIsNotEOF(t *testing.T) {
 	eachEnd(t, setup{}, func(t *testing.T, w *world, a, b *app) {
 		w.transfer(a, b, 1000, time.Second)

@@ -37,6 +37,7 @@ type Totals struct {
 	Conns         int
 	Sessions      int
 	Opened        uint64
+	Undelivered   uint64
 	PathsUp       int
 	PathsDown     int
 	PathsReplaced uint64
@@ -59,6 +60,7 @@ func (t *Totals) Add(o *Totals) {
 	t.Conns += o.Conns
 	t.Sessions += o.Sessions
 	t.Opened += o.Opened
+	t.Undelivered += o.Undelivered
 	t.PathsUp += o.PathsUp
 	t.PathsDown += o.PathsDown
 	t.PathsReplaced += o.PathsReplaced
@@ -74,7 +76,7 @@ func (t *Totals) Add(o *Totals) {
 func (e *Core) Totals() Totals {
 	t := e.Counters
 	t.Traffic.Add(&e.env.Past)
-	t.Conns, t.Opened, t.Sessions, t.Delivery = e.env.Conns, e.env.Opened, len(e.Sessions), e.env.Delivery
+	t.Conns, t.Opened, t.Undelivered, t.Sessions, t.Delivery = e.env.Conns, e.env.Opened, e.env.Undelivered, len(e.Sessions), e.env.Delivery
 	t.Limited[congestion.ByReader], t.LimitedFor[congestion.ByReader] = e.env.Waits.Count, e.env.BlockedFor()
 	t.Drops.Limit += e.env.Refused
 	t.Drops.Malformed += e.env.Malformed

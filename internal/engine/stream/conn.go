@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"time"
 )
 
 // The errors of a connection and its operations.
@@ -52,10 +53,12 @@ type Conn struct {
 	stops     stopState
 	unordered unordered
 
-	charged  int    // bytes counted against the budget
-	progress uint32 // see Progress
-	traffic  Traffic
-	timing   timing
+	progressAt            time.Duration // when the peer last took some of its data
+	checkedAt, stalledFor time.Duration // see checkStall
+
+	charged int // bytes counted against the budget
+	traffic Traffic
+	timing  timing
 }
 
 // Init readies a zero Conn for use.
@@ -99,9 +102,9 @@ func (c *Conn) Abandoned() bool { return c.err != nil && c.traffic.MessagesRecei
 // count as progress.
 func (c *Conn) notify(e Event) {
 	if e&Progress != 0 && e != allEvents {
-		c.progress++
+		c.progressAt = c.env.now
 		if c.mux != nil && !c.carriesBundles() {
-			c.mux.progress++
+			c.mux.progressAt = c.env.now
 		}
 	}
 	if c.observer != nil {
@@ -113,7 +116,6 @@ func (c *Conn) notify(e Event) {
 func (c *Conn) detach() {
 	if x := c.mux; x != nil {
 		delete(x.conns, c.id)
-		x.progress -= c.progress
 		x.timers.Stop(&c.stops.timer)
 		c.env.Conns--
 		c.budget.count(-1)
@@ -161,15 +163,10 @@ func (c *Conn) Abort() {
 	c.noteLoss(ErrAborted)
 	c.dropOutput()
 	c.shut()
+	c.notify(allEvents)
 	if c.mux == nil {
 		c.finish()
 	}
-}
-
-// TimeOut is Abort for a connection whose peer has stopped taking its bytes.
-func (c *Conn) TimeOut() {
-	c.noteLoss(ErrTimeout)
-	c.Abort()
 }
 
 // shut closes both directions, and tells the peer.

@@ -1,6 +1,14 @@
 package stream
 
+import (
+	"errors"
+	"time"
+)
+
 // This file reports how much of what was written has reached the peer.
+
+// stallChecks is the fewest checks for a stall in each PeerTimeout.
+const stallChecks = 4
 
 // Written returns the bytes that Write has accepted so far.
 func (c *Conn) Written() uint64 { return c.out.stream.Written() }
@@ -12,7 +20,9 @@ func (c *Conn) Lost() error { return c.out.lost }
 // cause is kept.
 func (c *Conn) noteLoss(cause error) {
 	if c.Unacked() > 0 && c.out.lost == nil {
-		c.out.lost = cause
+		if c.out.lost = cause; errors.Is(cause, ErrReset) || errors.Is(cause, ErrTimeout) {
+			c.env.Undelivered++
+		}
 	}
 }
 
@@ -32,11 +42,25 @@ func (c *Conn) Refused() bool {
 	return len(open) > 0 && open[0].need == 0 && !c.mux.Bundler.carries(open[0])
 }
 
-// Progress returns a number that changes whenever the peer accepts more of the connection's data.
-func (c *Conn) Progress() uint32 { return c.progress }
+// checkStall aborts a closed connection that has been stalled for PeerTimeout. A peer that
+// answers but takes nothing could otherwise hold its bytes for ever.
+//
+// It is stalled while the peer takes none of its bytes, and either refuses them or takes none
+// of the whole session's. So a connection that only waits behind others is not.
+func (c *Conn) checkStall(now time.Duration) {
+	// A long time between two checks was a pause of this process, and counts only in part.
+	c.stalledFor += min(now-c.checkedAt, c.env.PeerTimeout/stallChecks)
+	if c.progressAt >= c.checkedAt || c.mux.progressAt >= c.checkedAt && !c.Refused() {
+		c.stalledFor = 0
+	}
+	if c.checkedAt = now; c.Stalled() {
+		c.noteLoss(ErrTimeout)
+		c.Abort()
+	}
+}
 
-// SessionProgress is the sum of Progress over the connections of c's session. c must be attached.
-func (c *Conn) SessionProgress() uint32 { return c.mux.progress }
+// Stalled reports whether the connection was given up for that reason.
+func (c *Conn) Stalled() bool { return c.stalledFor >= c.env.PeerTimeout }
 
 // Delivering reports whether the peer has yet to confirm data of some connection,
 // or its end.

@@ -8,14 +8,16 @@ import (
 
 // Env is what all connections of an endpoint share.
 type Env struct {
-	Window int // bytes buffered for each connection and direction
-	Budget *Budget
+	Window      int // bytes buffered for each connection and direction
+	PeerTimeout time.Duration
+	Budget      *Budget
 
-	Conns     int     // connections that are in a Mux now
-	Opened    uint64  // connections ever established
-	Past      Traffic // of connections that are done, and of packets that belong to none
-	Refused   uint64  // symbols that found no room
-	Malformed uint64  // symbols that contradict their message
+	Conns       int     // connections that are in a Mux now
+	Opened      uint64  // connections ever established
+	Undelivered uint64  // connections that were reset or timed out while the peer lacked bytes
+	Past        Traffic // of connections that are done, and of packets that belong to none
+	Refused     uint64  // symbols that found no room
+	Malformed   uint64  // symbols that contradict their message
 
 	Delivery Histogram     // of all timed writes
 	Waits    Waits         // of all connections

@@ -37,7 +37,7 @@ func newEnds(t *testing.T) (client, server *end) {
 	client, server = &end{t: t}, &end{t: t}
 	client.peer, server.peer = server, client
 	for _, e := range []*end{client, server} {
-		e.env = stream.Env{Window: window, Budget: stream.NewBudget(0)}
+		e.env = stream.Env{Window: window, PeerTimeout: time.Minute, Budget: stream.NewBudget(0)}
 		e.share = e.env.Budget.Share()
 		e.Init(&e.env, e, e, slog.New(slog.DiscardHandler))
 		e.Bundler.Enable()

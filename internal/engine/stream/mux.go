@@ -43,9 +43,9 @@ type Mux struct {
 	policy  Policy
 	log     *slog.Logger
 
-	conns    map[uint64]*Conn
-	timers   timer.Heap[*Conn]
-	progress uint32 // the sum of Conn.progress over conns
+	conns      map[uint64]*Conn
+	timers     timer.Heap[*Conn]
+	progressAt time.Duration // the latest Conn.progressAt
 
 	written bool // see HasNewData
 

@@ -149,14 +149,16 @@ func (c *Conn) onStop(f *framing.Stop) {
 	c.finishIfIdle()
 }
 
-// expectsStop reports whether the peer has yet to confirm a message or a change of state.
-func (c *Conn) expectsStop() bool { return c.stops.unconfirmed() || c.sending() }
+// expectsStop reports whether the peer has yet to confirm a message, a change of state, or the
+// rest of a closed connection's bytes.
+func (c *Conn) expectsStop() bool { return c.stops.unconfirmed() || c.sending() || c.closed }
 
 // armTimer starts the retransmission timer, unless it is running.
 func (c *Conn) armTimer(now time.Duration) {
 	if !c.stops.timer.IsSet() {
 		c.stops.progress = false
-		c.mux.timers.Reset(&c.stops.timer, c, now+timer.Backoff(2*c.mux.session.Timeout(), c.stops.tries, timer.MaxBackoff))
+		most := min(timer.MaxBackoff, c.env.PeerTimeout/stallChecks)
+		c.mux.timers.Reset(&c.stops.timer, c, now+timer.Backoff(2*c.mux.session.Timeout(), c.stops.tries, most))
 	}
 }
 
@@ -165,7 +167,10 @@ func (c *Conn) armTimer(now time.Duration) {
 // what that cannot see: a lost STOP, or a message that the peer refused.
 func (c *Conn) onTimer(now time.Duration) {
 	st := &c.stops
-	if !c.expectsStop() {
+	if c.closed && !c.aborted {
+		c.checkStall(now)
+	}
+	if c.done || !c.expectsStop() {
 		return
 	}
 	if st.progress {
