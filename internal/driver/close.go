@@ -52,7 +52,6 @@ func (c *Conn) Close() error {
 		return net.ErrClosed
 	}
 	c.closed = true
-	c.flags.Or(wasClosed)
 	defer c.reads.Broadcast()
 
 	abort := s.hasLinger && s.linger == 0

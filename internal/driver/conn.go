@@ -4,7 +4,6 @@ import (
 	"errors"
 	"net"
 	"os"
-	"sync/atomic"
 	"time"
 
 	"github.com/cloudburst/cloudburst/framing"
@@ -29,9 +28,6 @@ type Conn struct {
 	driver *Driver
 	engine *engine.Conn
 
-	// flags lets setDeadline see without the lock that it has nothing to do.
-	flags atomic.Uint32
-
 	// The driver's lock guards the rest.
 	reads    Cond
 	writes   Cond          // the Write that is under way waits here for room
@@ -43,13 +39,6 @@ type Conn struct {
 	closed   bool
 	closing  closing
 }
-
-// The bits of Conn.flags.
-const (
-	hasReadDeadline uint32 = 1 << iota
-	hasWriteDeadline
-	wasClosed
-)
 
 // NewConn adds a connection of the engine. It needs the lock held.
 func (d *Driver) NewConn(ec *engine.Conn) *Conn {
@@ -202,33 +191,18 @@ func (c *Conn) CloseWrite() error {
 }
 
 // SetDeadline sets both deadlines.
-func (c *Conn) SetDeadline(t time.Time) error {
-	return c.setDeadline(t, hasReadDeadline|hasWriteDeadline)
-}
+func (c *Conn) SetDeadline(t time.Time) error { return c.setDeadline(t, &c.reads, &c.writes, &c.turns) }
 
 // SetReadDeadline sets the deadline of Read.
-func (c *Conn) SetReadDeadline(t time.Time) error { return c.setDeadline(t, hasReadDeadline) }
+func (c *Conn) SetReadDeadline(t time.Time) error { return c.setDeadline(t, &c.reads) }
 
 // SetWriteDeadline sets the deadline of Write.
-func (c *Conn) SetWriteDeadline(t time.Time) error { return c.setDeadline(t, hasWriteDeadline) }
+func (c *Conn) SetWriteDeadline(t time.Time) error { return c.setDeadline(t, &c.writes, &c.turns) }
 
-func (c *Conn) setDeadline(t time.Time, which uint32) error {
-	// Several times for each request, net/http clears deadlines that are not set.
-	if t.IsZero() && c.flags.Load()&(which|wasClosed) == 0 {
-		return nil
-	}
+func (c *Conn) setDeadline(t time.Time, conds ...*Cond) error {
 	return c.whileOpen(func() {
-		if which&hasReadDeadline != 0 {
-			c.reads.SetDeadline(t)
-		}
-		if which&hasWriteDeadline != 0 {
-			c.writes.SetDeadline(t)
-			c.turns.SetDeadline(t)
-		}
-		if t.IsZero() {
-			c.flags.And(^which)
-		} else {
-			c.flags.Or(which)
+		for _, cond := range conds {
+			cond.SetDeadline(t)
 		}
 	})
 }
