@@ -14,7 +14,6 @@ import (
 	"github.com/cloudburst/cloudburst/internal/dial"
 	"github.com/cloudburst/cloudburst/internal/driver"
 	"github.com/cloudburst/cloudburst/internal/ring"
-	"github.com/cloudburst/cloudburst/internal/sweepmap"
 )
 
 const (
@@ -37,8 +36,7 @@ type Queue struct {
 	nonFull  driver.Cond
 	closed   bool
 	open     map[netip.AddrPort]net.Conn
-	tcp      sweepmap.Map[netip.AddrPort, *net.TCPConn] // nothing tells us when one is closed
-	tcpTotal uint64
+	tcp      dial.TCPConns[netip.AddrPort]
 }
 
 // NewQueue returns a queue for at most backlog connections.
@@ -68,7 +66,7 @@ func (q *Queue) Add(client netip.Addr, build func(remote netip.AddrPort) net.Con
 // freeAddr returns addr if no open connection has it, or else one with another port.
 func (q *Queue) freeAddr(addr netip.AddrPort) (_ netip.AddrPort, ok bool) {
 	for range portTries {
-		if tcp := q.tcp.Get(addr); q.open[addr] == nil && (tcp == nil || dial.IsClosed(tcp)) {
+		if q.open[addr] == nil && !q.tcp.Has(addr) {
 			return addr, true
 		}
 		addr = withRandomPort(addr.Addr())

@@ -73,8 +73,7 @@ func (q *Queue) addTCP(tcp *net.TCPConn) bool {
 	default:
 		q.waiting.Push(&renamedConn{tcp, net.TCPAddrFromAddrPort(remote)})
 	}
-	q.tcp.Put(remote, tcp, dial.IsClosed)
-	q.tcpTotal++
+	q.tcp.Add(remote, tcp)
 	q.nonEmpty.Broadcast()
 	return true
 }
@@ -83,8 +82,7 @@ func (q *Queue) addTCP(tcp *net.TCPConn) bool {
 func (q *Queue) Fallbacks() (total uint64, open int) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.tcp.Sweep(dial.IsClosed)
-	return q.tcpTotal, q.tcp.Len()
+	return q.tcp.Count()
 }
 
 // ResetTCP ends a TCP connection that the application never saw.

@@ -93,18 +93,14 @@ func (d *Dialer) Fallbacks() (total uint64, open int) {
 	f := &d.fallbacks
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.conns.Sweep(isGone)
-	return f.total, f.conns.Len()
+	return f.conns.Count()
 }
 
 // fallbacks is a dialer's record of its TCP connections.
 type fallbacks struct {
 	mu    sync.Mutex
-	total uint64
 	until sweepmap.Map[netip.AddrPort, time.Time] // when each address stops being tried by TCP first
-	// Callers get the *net.TCPConn itself, so nothing tells us when one is closed. The
-	// pointers are weak so that the garbage collector still closes one that is dropped.
-	conns sweepmap.Map[uint64, weak.Pointer[net.TCPConn]] // by serial number
+	conns TCPConns[uint64]                        // by serial number
 }
 
 func (f *fallbacks) prefersTCP(addr netip.AddrPort) bool {
@@ -134,17 +130,39 @@ func (f *fallbacks) prefer(addr netip.AddrPort) (first bool) {
 func (f *fallbacks) add(conn *net.TCPConn) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.total++
-	f.conns.Put(f.total, weak.Make(conn), isGone)
+	f.conns.Add(f.conns.total, conn)
 }
 
-func isGone(p weak.Pointer[net.TCPConn]) bool {
+// TCPConns records the TCP connections that a dialer or a listener has handed out. The zero
+// value is empty.
+//
+// Callers get the *net.TCPConn itself, so nothing tells us when one is closed. The pointers
+// are weak so that the garbage collector still closes one that is dropped.
+type TCPConns[K comparable] struct {
+	total uint64
+	conns sweepmap.Map[K, weak.Pointer[net.TCPConn]]
+}
+
+// Add records a connection under a key.
+func (t *TCPConns[K]) Add(key K, conn *net.TCPConn) {
+	t.total++
+	t.conns.Put(key, weak.Make(conn), isClosed)
+}
+
+// Has reports whether a connection with that key is open.
+func (t *TCPConns[K]) Has(key K) bool { return !isClosed(t.conns.Get(key)) }
+
+// Count returns how many were ever added, and how many are open.
+func (t *TCPConns[K]) Count() (total uint64, open int) {
+	t.conns.Sweep(isClosed)
+	return t.total, t.conns.Len()
+}
+
+func isClosed(p weak.Pointer[net.TCPConn]) bool {
 	c := p.Value()
-	return c == nil || IsClosed(c)
-}
-
-// IsClosed reports whether Close has been called on c.
-func IsClosed(c *net.TCPConn) bool {
+	if c == nil {
+		return true
+	}
 	raw, err := c.SyscallConn()
 	return err != nil || raw.Control(func(uintptr) {}) != nil
 }

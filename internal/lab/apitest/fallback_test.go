@@ -2,9 +2,11 @@ package apitest
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
 	"net/http"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -233,6 +235,21 @@ func TestOneConnectionForEachDialWhenUDPIsSlow(t *testing.T) {
 	r.SetAll(relay.Impairment{})
 	t.Logf("%d over UDP, %d over TCP", overUDP.Load(), overTCP.Load())
 	require.EqualValues(t, dials, overUDP.Load()+overTCP.Load())
+}
+
+func TestDroppedFallbackConnectionIsClosedByTheCollector(t *testing.T) {
+	l := rig.Listen(t, cloudburst.Config{Fallback: true})
+	client, err := net.Dial("tcp", l.Addr().String())
+	require.NoError(t, err)
+	defer client.Close()
+	_, err = l.Accept()
+	require.NoError(t, err)
+	rig.Eventually(t, "the server's end is closed", func() bool {
+		runtime.GC()
+		require.NoError(t, client.SetReadDeadline(time.Now().Add(time.Millisecond)))
+		_, err := client.Read(make([]byte, 1))
+		return errors.Is(err, io.EOF)
+	})
 }
 
 func TestOpenFallbackConnectionsAreCounted(t *testing.T) {
