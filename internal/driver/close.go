@@ -63,6 +63,7 @@ func (c *Conn) Close() error {
 	}
 	c.writes.Broadcast()
 	c.turns.Broadcast()
+	c.progress.Broadcast() // for awaitLastResponse
 	if c.messages != nil {
 		c.messages.changed(engine.Readable | engine.Writable | engine.Progress)
 	}

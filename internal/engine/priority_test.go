@@ -45,8 +45,7 @@ func (w *world) addPriorityQueue(d sim.Direction, rate sim.Rate) {
 	})
 }
 
-// The ACKs of the small calls keep the probe timeout from firing, and prove nothing about
-// packets that they may have overtaken.
+// The ACKs of the small calls prove nothing about packets that they may have overtaken.
 func TestLostMessageIsRepairedBesideCallsOfAHigherPriority(t *testing.T) {
 	w := newWorld(t, prioritized())
 	g := w.pairs(2)
@@ -56,7 +55,12 @@ func TestLostMessageIsRepairedBesideCallsOfAHigherPriority(t *testing.T) {
 	w.Run(10 * ms)
 	healed := w.Now() + 100*us
 	w.addFilter(func(_ sim.Direction, p *sim.Packet) bool { return p.Class == dscpSmall || w.Now() > healed })
-	w.transfer(g.clients[1], g.servers[1], 10*kib, 20*ms)
+	w.transfer(g.clients[1], g.servers[1], 10*kib, 3*ms)
+
+	healed = w.Now() + 100*us
+	delivery, err := g.clients[0].SendMessage(make([]byte, 10*kib))
+	assert.NoError(t, err)
+	w.await(3*ms, "message on the calls' own connection", delivery.Done)
 }
 
 func TestPrioritiesFollowSizeAndLongFlowsGoLast(t *testing.T) {

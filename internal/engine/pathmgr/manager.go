@@ -85,13 +85,14 @@ type Manager[T recovery.Payload] struct {
 	pings       [framing.MaxPaths]uint8         // unanswered, since each path went down
 
 	// Probes; see probe.go.
-	timerStart  time.Duration // of the probe timeout
-	timeouts    int           // in a row
-	turn        int           // the place in history.Paths that was probed last
-	budget      timer.Bucket
-	reviewAt    time.Duration
-	unsampled   int           // bytes of data since an unused path was measured
-	validatedAt time.Duration // when the idle paths last had to answer a ping
+	timerStart    time.Duration // of the probe timeout
+	timeouts      int           // in a row
+	ackedPriority uint8         // the lowest in the ACK that is being handled
+	turn          int           // the place in history.Paths that was probed last
+	budget        timer.Bucket
+	reviewAt      time.Duration
+	unsampled     int           // bytes of data since an unused path was measured
+	validatedAt   time.Duration // when the idle paths last had to answer a ping
 
 	// Keep-alives and the peer timeout; see liveness.go.
 	dataSentAt  time.Duration
@@ -151,7 +152,7 @@ func (m *Manager[T]) Sent(now time.Duration, p *recovery.Path[T], packet recover
 		}
 		// Further data may queue behind what has left and delay its ACK, so it restarts the
 		// timeout. Once that has fired it does not, or a dead peer would never look silent.
-		if data && m.timeouts == 0 {
+		if data && m.timeouts == 0 && packet.Priority == m.history.LowestPriority() {
 			m.timerStart = now
 		}
 	}
@@ -165,6 +166,7 @@ func (m *Manager[T]) OnPacketEvent(now time.Duration, e *recovery.Event[T]) {
 		if e.HasPayload() && m.cfg.Alarm.On(now) {
 			m.cfg.Alarm.packets--
 		}
+		m.ackedPriority = max(m.ackedPriority, e.Priority)
 		m.mtu.onAcked(now, int(e.Size), e.Trial)
 		if e.Newest && e.OnCurrentRoute() {
 			p.SetUp()

@@ -41,8 +41,16 @@ func (m *Manager[T]) spendUpTo(now time.Duration, most time.Duration) bool {
 	return true
 }
 
-// OnAck notes that the peer has acknowledged something new.
-func (m *Manager[T]) OnAck(now time.Duration) { m.LastAck, m.timerStart, m.timeouts = now, now, 0 }
+// OnAck notes that the peer has acknowledged something new, after the events for those packets.
+//
+// Packets of a higher priority may have overtaken the ones in flight, so their ACKs can show no
+// loss. They prove that the peer answers, but do not put the probes off.
+func (m *Manager[T]) OnAck(now time.Duration) {
+	if m.LastAck, m.timeouts = now, min(m.timeouts, 1); m.ackedPriority >= m.history.LowestPriority() {
+		m.timerStart, m.timeouts = now, 0
+	}
+	m.ackedPriority = 0
+}
 
 // Silent reports that the peer has left several probes in a row unanswered.
 func (m *Manager[T]) Silent() bool { return m.timeouts > dataProbes }
@@ -85,7 +93,8 @@ func (m *Manager[T]) timeoutAt() time.Duration {
 // Later ones send two pings. The budget limits all of these.
 func (m *Manager[T]) onTimeout(now time.Duration) {
 	// A ping takes the lowest priority in flight, so that it overtakes none of those packets.
-	oldest, place, priority := m.history.Outstanding()
+	priority := m.history.LowestPriority()
+	oldest, place := m.history.Oldest()
 	probes := assumedRoutes
 	switch m.timeouts++; {
 	case m.Silent():

@@ -132,8 +132,9 @@ type History[T Payload] struct {
 	seqOrigin uint32
 	event     Event[T] // scratch
 
-	order      uint64 // of the latest packet sent
-	priorities int    // the highest used, plus one
+	order      uint64             // of the latest packet sent
+	priorities int                // the highest used, plus one
+	inFlightAt [MaxPriorities]int // packets
 	latest     [MaxPriorities]latestAck
 
 	round    Round
@@ -183,6 +184,7 @@ func (h *History[T]) Sent(now time.Duration, p *Path[T], packet Packet[T], await
 		sent.state = inFlight
 		p.InFlight++
 		h.PacketsInFlight++
+		h.inFlightAt[packet.Priority]++
 		if packet.HasPayload() {
 			h.InFlight += int(packet.Size)
 			h.round.MaxInFlight = max(h.round.MaxInFlight, h.InFlight)
@@ -194,20 +196,27 @@ func (h *History[T]) Sent(now time.Duration, p *Path[T], packet Packet[T], await
 	p.PacketsSent++
 }
 
-// Outstanding returns the open payload that has been in flight longest, or the zero value, and the
-// place of its path in Paths. It also returns the lowest priority in flight, which is the highest number.
-func (h *History[T]) Outstanding() (oldest T, place int, priority uint8) {
+// Oldest returns the open payload that has been in flight longest, or the zero value, and the
+// place of its path in Paths.
+func (h *History[T]) Oldest() (oldest T, place int) {
 	order := h.order + 1
 	for at, p := range h.Paths {
 		for i := range p.sent.Len() {
-			if sent := p.sent.At(i); sent.state == inFlight {
-				if priority = max(priority, sent.Priority); sent.order < order && sent.Payload.Open() {
-					oldest, place, order = sent.Payload, at, sent.order
-				}
+			if sent := p.sent.At(i); sent.state == inFlight && sent.order < order && sent.Payload.Open() {
+				oldest, place, order = sent.Payload, at, sent.order
 			}
 		}
 	}
-	return oldest, place, priority
+	return oldest, place
+}
+
+// LowestPriority returns the lowest priority in flight, which is the highest number, or 0.
+func (h *History[T]) LowestPriority() uint8 {
+	priority := max(h.priorities-1, 0)
+	for priority > 0 && h.inFlightAt[priority] == 0 {
+		priority--
+	}
+	return uint8(priority)
 }
 
 func (h *History[T]) newEvent(p *Path[T], sent *sentPacket[T], o Outcome) *Event[T] {
@@ -220,6 +229,7 @@ func (h *History[T]) publish(now time.Duration, sent *sentPacket[T], e *Event[T]
 	if e.WasInFlight {
 		e.Path.InFlight--
 		h.PacketsInFlight--
+		h.inFlightAt[sent.Priority]--
 		if sent.HasPayload() {
 			h.InFlight -= int(sent.Size)
 		}

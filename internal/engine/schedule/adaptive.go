@@ -65,11 +65,8 @@ func (a *adaptive) Review(m *stream.Message) {
 }
 
 // Resend sends one symbol, which makes the receiver answer with a STOP.
-//
-// Symbols in flight are normally left to loss detection. But the ACKs of a higher priority show
-// no loss in a lower one, and while they keep coming, the probe timeout does not fire.
 func (a *adaptive) Resend(m *stream.Message) {
-	if m.Plan.Owed == 0 && (m.InFlight() == 0 || m.Priority > 0 && a.now-a.Paths.LastAck < a.Net.RTT.Timeout()) {
+	if m.InFlight() == 0 && m.Plan.Owed == 0 {
 		a.owe(m, 1)
 	}
 }

@@ -7,7 +7,7 @@ import (
 
 // This file reports how much of what was written has reached the peer.
 
-// stallChecks is the fewest checks for a stall in each PeerTimeout.
+// stallChecks is the fewest checks that must find a connection stalled.
 const stallChecks = 4
 
 // Written returns the bytes that Write has accepted so far.
@@ -48,7 +48,7 @@ func (c *Conn) Refused() bool {
 // It is stalled while the peer takes none of its bytes, and either refuses them or takes none
 // of the whole session's. So a connection that only waits behind others is not.
 func (c *Conn) checkStall(now time.Duration) {
-	// A long time between two checks was a pause of this process, and counts only in part.
+	// A long time between two checks may have been a pause of this process, and counts only in part.
 	c.stalledFor += min(now-c.checkedAt, c.env.PeerTimeout/stallChecks)
 	if c.progressAt >= c.checkedAt || c.mux.progressAt >= c.checkedAt && !c.Refused() {
 		c.stalledFor = 0

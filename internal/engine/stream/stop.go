@@ -24,7 +24,7 @@ type stopState struct {
 	seen     uint64 // the highest serial from the peer
 	queued   bool   // the connection is in its Mux's queue of STOPs
 
-	timer    timer.Timer // the retransmission timer, for STOPs and for messages
+	timer    timer.Timer // see onTimer
 	progress bool        // the peer has confirmed something since the timer was set
 	tries    int         // timeouts in a row without progress; each doubles the next
 }
@@ -141,7 +141,7 @@ func (c *Conn) onStop(f *framing.Stop) {
 	if f.Flags&framing.FlagClosed != 0 {
 		c.onPeerClosed(f.Flags&framing.FlagUnread != 0)
 	}
-	if !c.expectsStop() {
+	if !c.expectsStop() && !c.closed {
 		c.mux.timers.Stop(&c.stops.timer)
 		st.tries = 0
 	}
@@ -149,31 +149,30 @@ func (c *Conn) onStop(f *framing.Stop) {
 	c.finishIfIdle()
 }
 
-// expectsStop reports whether the peer has yet to confirm a message, a change of state, or the
-// rest of a closed connection's bytes.
-func (c *Conn) expectsStop() bool { return c.stops.unconfirmed() || c.sending() || c.closed }
+// expectsStop reports whether the peer has yet to confirm a message or a change of state.
+func (c *Conn) expectsStop() bool { return c.stops.unconfirmed() || c.sending() }
 
-// armTimer starts the retransmission timer, unless it is running.
+// armTimer makes sure that the timer fires in time. It never puts it off.
 func (c *Conn) armTimer(now time.Duration) {
-	if !c.stops.timer.IsSet() {
-		c.stops.progress = false
-		most := min(timer.MaxBackoff, c.env.PeerTimeout/stallChecks)
-		c.mux.timers.Reset(&c.stops.timer, c, now+timer.Backoff(2*c.mux.session.Timeout(), c.stops.tries, most))
+	st, wait := &c.stops, min(timer.MaxBackoff, c.env.PeerTimeout/stallChecks)
+	if c.expectsStop() {
+		wait = timer.Backoff(2*c.mux.session.Timeout(), st.tries, wait)
+	}
+	if st.progress = st.progress && st.timer.IsSet(); !st.timer.IsSet() || st.timer.After(now+wait) {
+		c.mux.timers.Reset(&st.timer, c, now+wait)
 	}
 }
 
 // onTimer repeats the STOP and the open messages, unless the peer has made progress since the
 // timer was set. Lost packets are normally repaired sooner, by loss detection. This timer is for
-// what that cannot see: a lost STOP, or a message that the peer refused.
+// what that cannot see: a lost STOP, or a message that the peer refused. A closed connection
+// keeps it running, to check for a stall.
 func (c *Conn) onTimer(now time.Duration) {
 	st := &c.stops
 	if c.closed && !c.aborted {
 		c.checkStall(now)
 	}
-	if c.done || !c.expectsStop() {
-		return
-	}
-	if st.progress {
+	if c.done || st.progress || !c.expectsStop() {
 		st.tries = 0
 	} else {
 		st.tries++
@@ -184,7 +183,9 @@ func (c *Conn) onTimer(now time.Duration) {
 			m.resend()
 		}
 	}
-	c.armTimer(now)
+	if !c.done && (c.closed || c.expectsStop()) {
+		c.armTimer(now)
+	}
 }
 
 // StopsSent counts the STOP frames sent, the copies of each as one.

@@ -53,7 +53,7 @@ type timing struct {
 	waits    Waits
 }
 
-// SetTime sets the clock by which the connections' statistics are timed. Call it before Write.
+// SetTime sets the clock by which the connections' statistics and progress are timed. Call it before Write.
 func (e *Env) SetTime(now time.Duration) { e.now = max(e.now, now) }
 
 // SetTime is Env.SetTime, for a caller that has only the connection.

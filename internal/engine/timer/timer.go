@@ -22,6 +22,9 @@ type Timer struct {
 // IsSet reports whether the timer is in a heap.
 func (t *Timer) IsSet() bool { return t.place != 0 }
 
+// After reports whether the timer is set for a time after at.
+func (t *Timer) After(at time.Duration) bool { return t.IsSet() && t.at > at }
+
 // Heap is a min-heap of deadlines, so that the cost of a packet does not grow
 // with the number of connections. The zero value is empty.
 type Heap[T any] struct{ heap []entry[T] }
