@@ -161,7 +161,6 @@ func (s *schedule) suspend(length time.Duration) {
 func (s *schedule) pauseHost(h *sim.Host, length time.Duration) {
 	s.trace("%v pauses for %v", h.Addr, length)
 	h.Pause()
-	s.longestPause = max(s.longestPause, length)
 	s.pauses[h]++
 	s.After(length, func() {
 		if s.pauses[h]--; s.pauses[h] == 0 {

@@ -158,21 +158,21 @@ func (p *program) String() string {
 type schedule struct {
 	*world
 	dice
-	span      time.Duration // in which dials start and faults strike
-	small     bool          // many connections write a little at a time
-	dialing   int
-	gaveUp    int           // dials
-	refusals  bool          // ICMP errors may fail a dial, or have it made again
-	refusedAt time.Duration // when the dialled port last sent one because it was closed
-	programs  [2][]*program
+	span       time.Duration // in which dials start and faults strike
+	small      bool          // many connections write a little at a time
+	dialing    int
+	gaveUp     int           // dials
+	refusals   bool          // ICMP errors may fail a dial, or have it made again
+	refusedAt  time.Duration // when the dialled port last sent one because it was closed
+	lastOpened time.Duration // when a dial last succeeded
+	programs   [2][]*program
 
-	addrs        []netip.AddrPort // to dial
-	clients      []*sim.Client
-	servers      []*sim.Server
-	hosts        []*sim.Host
-	pauses       map[*sim.Host]int
-	longestPause time.Duration
-	overdue      map[engine.Endpoint]time.Duration // since when its deadline has been in the past
+	addrs   []netip.AddrPort // to dial
+	clients []*sim.Client
+	servers []*sim.Server
+	hosts   []*sim.Host
+	pauses  map[*sim.Host]int
+	overdue map[engine.Endpoint]time.Duration // since when its deadline has been in the past
 }
 
 func runSchedule(t *testing.T, seed uint64) outcome {
@@ -216,7 +216,7 @@ func runSchedule(t *testing.T, seed uint64) outcome {
 	}
 	s.requireAllReleased()
 	// A dial leaves an instance that is silent for a second, if another answers at the same address.
-	if !s.refusals && (len(s.servers) == len(s.addrs) || s.longestPause < engine.ValidationTimeout) {
+	if !s.refusals && (len(s.servers) == len(s.addrs) || s.lastOpened < engine.ValidationTimeout) {
 		require.LessOrEqual(t, s.strays(), s.gaveUp, "a dial was accepted twice")
 	}
 	for d := range s.programs {
@@ -294,7 +294,7 @@ func (s *schedule) dial(from *sim.Client, to netip.AddrPort) {
 			}
 			return
 		}
-		open = false
+		open, s.lastOpened = false, s.Now()
 		s.dialing--
 		s.start(c, sim.ToServer)
 	})
