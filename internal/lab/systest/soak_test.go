@@ -34,6 +34,9 @@ const (
 	soakPause = 40 * time.Millisecond
 	// soakRound is about how often the traffic stops for the heap to be measured.
 	soakRound = 30 * time.Second
+	// soakKeepAlive is the clients' keep-alive period. The ports that the relay has forgotten answer
+	// with ICMP errors, so the server gives a client up unless it is heard within a second.
+	soakKeepAlive = 100 * time.Millisecond
 	// heapSlack is the growth that still counts as flat, in KiB. Receive buffers of
 	// 2 MiB come and go with the keep-alives, so it allows for two of them.
 	heapSlack = 5 << 10
@@ -59,7 +62,9 @@ func TestSoak(t *testing.T) {
 	paper.Code, paper.Burst = fec.LT(5), &cloudburst.Burst{LinkRate: 100e6, Ratio: 0.5}
 	for _, cfg := range []cloudburst.Config{s.cfg, paper} {
 		d := &cloudburst.Dialer{Config: cfg}
-		s.dialers, s.lasting = append(s.dialers, d), append(s.lasting, rig.Dial(t, d, s.relay.Addr().String()))
+		c := rig.Dial(t, d, s.relay.Addr().String())
+		require.NoError(t, c.(*cloudburst.Conn).SetKeepAlivePeriod(soakKeepAlive))
+		s.dialers, s.lasting = append(s.dialers, d), append(s.lasting, c)
 		s.conns.Add(1)
 	}
 
@@ -141,6 +146,9 @@ func (s *soak) converse(ctx context.Context, d *cloudburst.Dialer) error {
 	}
 	defer c.Close()
 	s.conns.Add(1)
+	if err := c.(*cloudburst.Conn).SetKeepAlivePeriod(soakKeepAlive); err != nil {
+		return err
+	}
 	for calls := rand.IntN(6); calls > 0 && ctx.Err() == nil; calls-- {
 		if err := s.call(c); err != nil {
 			return err
