@@ -32,8 +32,8 @@ const (
 var knownMisses = []string{
 	"TestSweep/cubic-ecn/1000Mbps,2ms,buffer=1000KB,mark=62KB,cubic-ecn",       // a share of 24
 	"TestSweep/cubic-ecn/10000Mbps,200µs,buffer=1000KB,mark=62KB,cubic-ecn",    // a share of 28
-	"TestSweep/cubic-ecn/10000Mbps,200µs,buffer=1000KB,mark=250KB,cubic-ecn",   // a share of 15
-	"TestSweep/cubic-ecn/100000Mbps,200µs,buffer=10000KB,mark=625KB,cubic-ecn", // a share of 7.6
+	"TestSweep/cubic-ecn/10000Mbps,200µs,buffer=1000KB,mark=250KB,cubic-ecn",   // a share of 9.1
+	"TestSweep/cubic-ecn/100000Mbps,200µs,buffer=10000KB,mark=625KB,cubic-ecn", // a share of 6.3
 }
 
 // skipKnownMiss skips such a case, unless a -run pattern names single cases.
