@@ -188,7 +188,7 @@ func TestListenerShutdownWaitsForDelivery(t *testing.T) {
 func TestListenAgainWhileConnectionsLive(t *testing.T) {
 	rig.NeedLoopbackRange(t)
 	for _, host := range []string{"127.0.0.1", ""} {
-		l := rig.ListenOn(t, cloudburst.Config{}, "tcp", host+":0")
+		l := rig.ListenOnHost(t, cloudburst.Config{}, host)
 		address, dialled := rig.WithPort(host, l.Addr()), rig.WithPort("127.0.0.1", l.Addr())
 		regular := new(cloudburst.Dialer)
 		var listeners []*cloudburst.Listener

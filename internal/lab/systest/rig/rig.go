@@ -51,7 +51,25 @@ func Within(t testing.TB, bound time.Duration, attempt func() time.Duration) {
 // Listen listens on a free port of the IPv4 loopback address.
 func Listen(t testing.TB, cfg cloudburst.Config) *cloudburst.Listener {
 	t.Helper()
-	return ListenOn(t, cfg, "tcp", "127.0.0.1:0")
+	return ListenOnHost(t, cfg, "127.0.0.1")
+}
+
+// ListenOnHost listens on a free port of the host. No client is given that port, so a
+// test can close the listener and listen there again.
+func ListenOnHost(t testing.TB, cfg cloudburst.Config, host string) *cloudburst.Listener {
+	t.Helper()
+	lc := cloudburst.ListenConfig{Config: cfg}
+	var l net.Listener
+	var err error
+	// The error for a port in use differs between systems, so any error leads to the next port.
+	for range 100 {
+		if l, err = lc.Listen(t.Context(), "tcp", nextServerAddress(host)); err == nil {
+			break
+		}
+	}
+	require.NoError(t, err)
+	t.Cleanup(func() { l.Close() })
+	return l.(*cloudburst.Listener)
 }
 
 // ListenOn listens on the given address.
