@@ -9,7 +9,8 @@ type Totals struct {
 	shards   int
 }
 
-// add counts an endpoint on d. The system had refused so many of d's packets before that came.
+// add counts an endpoint that runs on d. The earlierDrops are the packets that d had failed
+// to send before that endpoint started, which do not count for it.
 func (t *Totals) add(endpoint engine.Totals, d *Driver, earlierDrops uint64) {
 	endpoint.Drops.Send = d.sendDrops - earlierDrops
 	t.Add(&endpoint)

@@ -16,9 +16,8 @@ const (
 	BasePacketSize = pathmgr.BasePacketSize
 
 	// InitialPaths is how many paths a session has at first. It has busyPaths after growAfter
-	// bytes of symbols.
-	// Ports hash unevenly: eight miss one of four spines 38 times in a hundred, and sixteen
-	// 4 times.
+	// bytes of symbols, because ports hash unevenly: eight miss one of four spines 38 times in a
+	// hundred, and sixteen 4 times.
 	InitialPaths = 8
 	busyPaths    = 16
 	growAfter    = 256 << 10

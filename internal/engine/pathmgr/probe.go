@@ -30,11 +30,11 @@ const (
 // budget is reserved for the first probe of each timeout, so it does not take from that half.
 func (m *Manager[T]) spendProbe(now time.Duration) bool { return m.spendUpTo(now, m.maxProbes()/2) }
 
-func (m *Manager[T]) maxProbes() time.Duration { return time.Duration(max(len(m.set), minProbes)) }
+func (m *Manager[T]) maxProbes() int { return max(len(m.set), minProbes) }
 
 // spendUpTo takes a probe unless the budget would then be more than most probes below full.
-func (m *Manager[T]) spendUpTo(now time.Duration, most time.Duration) bool {
-	if m.budget.Room(now, probeTime, most*probeTime) <= 0 {
+func (m *Manager[T]) spendUpTo(now time.Duration, most int) bool {
+	if m.budget.Room(now, probeTime, time.Duration(most)*probeTime) <= 0 {
 		return false
 	}
 	m.budget.Spend(now, probeTime)

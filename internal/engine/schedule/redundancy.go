@@ -12,8 +12,8 @@ const (
 	// longRTT is the round trip from which a loss takes so long to repair that every message
 	// gets repairs in advance.
 	longRTT = 2 * time.Millisecond
-	// staleAfter is how long a session trusts paths that carry no data.
-	staleAfter = time.Second
+	// trustTime is how long a session trusts paths that carry no data.
+	trustTime = time.Second
 	// A session is busy once it has sent for busyGap without a pause of that length.
 	busyGap = 4 * recovery.LongAckDelay
 	// minRisk is added to the measured loss rate, which rests on few packets. A measured rate
@@ -37,16 +37,16 @@ type Risk struct {
 	busySince time.Duration // when they began to leave without a pause of busyGap
 }
 
-// High reports whether the session has reason to expect a costly loss: the round trip is long,
+// high reports whether the session has reason to expect a costly loss: the round trip is long,
 // or this session or another of the endpoint has lately seen loss.
-func (r *Risk) High(now time.Duration) bool {
+func (r *Risk) high(now time.Duration) bool {
 	return r.Net.Loss >= minRisk/8 || r.Alarm.On(now) || r.Net.RTT.Min() >= longRTT || r.Always
 }
 
 // Loss returns the fraction of packets that repairs should cover. It is 0 while the session
-// trusts its paths: the risk is not High, and data has lately got through.
+// trusts its paths: the risk is not high, and data has lately got through.
 func (r *Risk) Loss(now time.Duration) float64 {
-	if !r.High(now) && now-r.Net.DeliveredAt < staleAfter {
+	if !r.high(now) && now-r.Net.DeliveredAt < trustTime {
 		return 0
 	}
 	return min(r.Net.Loss+minRisk, maxRisk)
@@ -61,7 +61,7 @@ func (r *Risk) OnSend(now time.Duration) (delayAck bool) {
 		r.busySince = now
 	}
 	r.sentAt = now
-	return now-r.busySince > busyGap && !r.High(now)
+	return now-r.busySince > busyGap && !r.high(now)
 }
 
 // repairsFor returns how many symbols beyond n are needed for n to arrive, nearly always,

@@ -59,7 +59,7 @@ func (c *Conn) checkStall(now time.Duration) {
 	}
 }
 
-// Stalled reports whether the connection was given up for that reason.
+// Stalled reports whether the connection was aborted because it had stalled for PeerTimeout.
 func (c *Conn) Stalled() bool { return c.stalledFor >= c.env.PeerTimeout }
 
 // Delivering reports whether the peer has yet to confirm data of some connection,

@@ -88,9 +88,7 @@ func (e *endpoint) Kill() {
 }
 
 // Totals returns the engine's counters.
-func (e *endpoint) Totals() engine.Totals {
-	return e.engine.Totals()
-}
+func (e *endpoint) Totals() engine.Totals { return e.engine.Totals() }
 
 // Idle reports whether the engine has no connection left.
 func (e *endpoint) Idle() bool { return e.engine.Idle() }
